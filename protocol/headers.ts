@@ -1,0 +1,56 @@
+/** Header fields in order, as name, value, name, value…, so that repeated ones stay apart. */
+export type HeaderList = string[];
+
+/** Fields about one connection, which a proxy must not pass on (RFC 9110, section 7.6.1). */
+const HOP_BY_HOP = new Set([
+  'connection',
+  'keep-alive',
+  'proxy-connection',
+  'te',
+  'trailer',
+  'transfer-encoding',
+  'upgrade',
+  // Each hop settles these for itself.
+  'expect',
+  'sec-websocket-accept',
+  'sec-websocket-extensions',
+  'sec-websocket-key',
+  'sec-websocket-version',
+]);
+
+export function* headerPairs(headers: HeaderList): Generator<[name: string, value: string]> {
+  for (let at = 0; at + 1 < headers.length; at += 2) yield [headers[at] as string, headers[at + 1] as string];
+}
+
+/** The first value of a field; `name` is in lower case. */
+export function headerValue(headers: HeaderList, name: string): string | undefined {
+  for (let at = 0; at < headers.length; at += 2) {
+    if (headers[at]?.length === name.length && headers[at]?.toLowerCase() === name) return headers[at + 1];
+  }
+  return undefined;
+}
+
+/** Copies the list. `change` gets each name in lower case, and drops a field by returning nothing. */
+export function mapHeaders(
+  headers: HeaderList,
+  change: (name: string, value: string) => string | undefined,
+): HeaderList {
+  const result: HeaderList = [];
+  for (let at = 0; at + 1 < headers.length; at += 2) {
+    const name = headers[at] as string;
+    const value = change(name.toLowerCase(), headers[at + 1] as string);
+    if (value !== undefined) result.push(name, value);
+  }
+  return result;
+}
+
+/** A test for the lower-case names that stop at this hop, given the message's `Connection` field. */
+export function hopByHop(connection: string | null | undefined): (name: string) => boolean {
+  const listed = connection?.toLowerCase().split(/\s*,\s*/) ?? [];
+  return (name) => HOP_BY_HOP.has(name) || listed.includes(name);
+}
+
+const IDEMPOTENT_METHODS = new Set(['GET', 'HEAD', 'OPTIONS', 'TRACE', 'PUT', 'DELETE']);
+
+/** Whether a request that may have reached the upstream can safely be sent again. */
+export const isRepeatable = (method: string, hasBody: boolean): boolean => !hasBody && IDEMPOTENT_METHODS.has(method);

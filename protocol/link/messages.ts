@@ -1,0 +1,96 @@
+/** Typed access to the protobuf messages of link.proto. */
+import * as generated from '../generated/link.js';
+import type { HeaderList } from '../headers.ts';
+import { ProtocolError } from './close-codes.ts';
+import { type Ack, EMPTY } from './frames.ts';
+
+/** What one end has of its streams, which is all that the other needs to resume them. */
+export interface Progress {
+  positions: (Ack & { stream: number })[];
+  highestStream: number;
+}
+
+export interface Greeting extends Progress {
+  joinedAt?: number;
+  url?: string;
+}
+
+export interface RequestHead {
+  fingerprint: string;
+  method: string;
+  target: string;
+  headers: HeaderList;
+  websocket: boolean;
+}
+
+export interface ResponseHead {
+  status: number;
+  statusText: string;
+  headers: HeaderList;
+  body: Uint8Array;
+}
+
+export interface SocketClose {
+  code: number;
+  reason: string;
+}
+
+export interface Codec<Message> {
+  encode(message: Message): Uint8Array;
+  decode(payload: Uint8Array): Message;
+}
+
+function codec<Message, Decoded>(
+  name: string,
+  type: { encode(message: NoInfer<Message>): { finish(): Uint8Array }; decode(payload: Uint8Array): Decoded },
+  convert: (decoded: Decoded) => Message,
+): Codec<Message> {
+  return {
+    encode: (message) => type.encode(message).finish(),
+    decode(payload) {
+      try {
+        return convert(type.decode(payload));
+      } catch {
+        throw new ProtocolError(`malformed ${name}`);
+      }
+    },
+  };
+}
+
+/** 64-bit fields decode to objects. */
+function safeInteger(field: unknown): number {
+  const value = Number(field ?? 0);
+  if (!Number.isSafeInteger(value)) throw new RangeError('over 53 bits');
+  return value;
+}
+
+export const Greeting = codec(
+  'greeting',
+  generated.Greeting,
+  (decoded): Greeting => ({
+    positions: decoded.positions.map(({ stream, received, limit }) => ({
+      stream: safeInteger(stream),
+      received: safeInteger(received),
+      limit: safeInteger(limit),
+    })),
+    highestStream: safeInteger(decoded.highestStream),
+    joinedAt: safeInteger(decoded.joinedAt),
+    url: decoded.url,
+  }),
+);
+
+export const RequestHead = codec('request', generated.RequestHead, (decoded): RequestHead => decoded);
+
+export const ResponseHead = codec(
+  'response',
+  generated.ResponseHead,
+  // An absent `bytes` field decodes to a plain array.
+  ({ status, statusText, headers, body }): ResponseHead => ({
+    status,
+    statusText,
+    headers,
+    body: body.length > 0 ? body : EMPTY,
+  }),
+);
+
+export const SocketClose = codec('close', generated.SocketClose, (decoded): SocketClose => decoded);

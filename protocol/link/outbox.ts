@@ -1,0 +1,122 @@
+import type { Cancel, Clock } from '../clock.ts';
+import { ackFrame, encodeFrames, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
+import { ACK_DELAY_MS, BATCH_BYTES } from './limits.ts';
+import { Pacer } from './pacer.ts';
+import type { Stream } from './stream.ts';
+
+export type SendMessage = (message: Uint8Array) => void;
+
+/** Decides what goes out on one link, and when: streams take turns, and frames share messages. */
+export class Outbox {
+  readonly #clock: Clock;
+  readonly #send: SendMessage;
+  readonly #pacer = new Pacer();
+  /** In the order of their turns. */
+  readonly #ready = new Set<Stream>();
+  readonly #owedAcks = new Set<Stream>();
+  #control: Frame[] = [];
+  #flushScheduled = false;
+  #waitingSince: number | undefined;
+  #cancelDelay: Cancel | undefined;
+  #closed = false;
+
+  constructor(clock: Clock, send: SendMessage) {
+    this.#clock = clock;
+    this.#send = send;
+  }
+
+  get isEmpty(): boolean {
+    return this.#ready.size === 0 && this.#owedAcks.size === 0 && this.#control.length === 0;
+  }
+
+  addControl(frame: Frame, urgent: boolean): void {
+    this.#control.push(frame);
+    this.#schedule(urgent);
+  }
+
+  addAck(stream: Stream, urgent: boolean): void {
+    this.#owedAcks.add(stream);
+    this.#schedule(urgent);
+  }
+
+  addStream(stream: Stream): void {
+    if (!stream.outgoing.canSend) return;
+    this.#ready.add(stream);
+    if (this.#pacer.room > 0) this.#schedule(true);
+  }
+
+  forget(stream: Stream): void {
+    this.#ready.delete(stream);
+    this.#owedAcks.delete(stream);
+  }
+
+  echoed(): void {
+    this.#pacer.echoed(this.#clock.now());
+    if (this.#ready.size > 0) this.#schedule(true);
+  }
+
+  flush(): void {
+    const served = new Set<Stream>();
+    while (!this.#closed) {
+      const frames = this.#takeControl();
+      this.#takeTurns(frames, served);
+      if (frames.length === 0) break;
+      this.#send(encodeFrames(frames));
+    }
+    this.#waitingSince = undefined;
+    for (const stream of served) stream.wakeWriter();
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#cancelDelay?.();
+  }
+
+  #takeControl(): Frame[] {
+    const frames = this.#control;
+    this.#control = [];
+    for (const stream of this.#owedAcks) frames.push(ackFrame(stream.id, stream.incoming.ack));
+    this.#owedAcks.clear();
+    return frames;
+  }
+
+  #takeTurns(frames: Frame[], served: Set<Stream>): void {
+    const room = Math.min(BATCH_BYTES, this.#pacer.room);
+    let bytes = 0;
+    // A stream that is added again during the loop is visited again, after the others.
+    for (const stream of this.#ready) {
+      if (bytes >= room) break;
+      this.#ready.delete(stream);
+      const frame = stream.outgoing.take();
+      if (!frame) continue;
+      frames.push(frame);
+      bytes += frameSize(frame);
+      served.add(stream);
+      if (stream.outgoing.canSend) this.#ready.add(stream);
+    }
+    if (this.#pacer.count(bytes, this.#clock.now())) frames.push(linkFrame(FrameType.Probe));
+  }
+
+  #schedule(urgent: boolean): void {
+    if (this.#flushScheduled) return;
+    if (urgent) {
+      this.#flushScheduled = true;
+      this.#clock.soon(() => {
+        this.#flushScheduled = false;
+        this.flush();
+      });
+    } else {
+      this.#waitingSince ??= this.#clock.now();
+      this.#cancelDelay ??= this.#clock.after(ACK_DELAY_MS, () => this.#flushIfOverdue());
+    }
+  }
+
+  /** The timer is left running when its frames find a ride, since a timer per request costs more. */
+  #flushIfOverdue(): void {
+    this.#cancelDelay = undefined;
+    if (this.#waitingSince === undefined) return;
+    const left = this.#waitingSince + ACK_DELAY_MS - this.#clock.now();
+    if (left > 0) this.#cancelDelay = this.#clock.after(left, () => this.#flushIfOverdue());
+    else this.flush();
+  }
+}

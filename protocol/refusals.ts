@@ -1,0 +1,44 @@
+import type { Status } from './envelope.ts';
+
+/** Names the refusal, and so tells it from an answer of the upstream's with the same status. */
+export const REFUSAL_HEADER = 'portspan-error';
+
+export const REFUSALS = {
+  'proxy-not-available': {
+    code: 404,
+    message: 'Proxy not available',
+    detail: 'No tunnel has this address. Check its spelling, or start one with "portspan http PORT".',
+  },
+  'proxy-not-connected': {
+    code: 503,
+    message: 'Proxy not connected',
+    detail: 'The agent behind this address is offline or busy. Start it, or try again in a moment.',
+  },
+  'bridge-not-allowed': {
+    code: 403,
+    message: 'Bridge not allowed',
+    detail: "The hub does not accept these credentials. Check them, or ask the hub's admin for new ones.",
+  },
+  'traffic-limit-exceeded': {
+    code: 429,
+    message: 'Traffic limit exceeded',
+    detail: "This tunnel has used all its bytes. Its owner can create a new proxy, or ask the hub's admin for more.",
+  },
+  'upstream-not-reachable': {
+    code: 502,
+    message: 'Upstream not reachable',
+    detail: 'The tunnel works, but the local service behind it did not answer. Start that service and try again.',
+  },
+  'head-too-large': {
+    code: 431,
+    message: 'Request head too large',
+    detail: 'The URL and headers of a request may take 256 KiB. Send less, or move it to the body.',
+  },
+  'link-not-understood': {
+    code: 400,
+    message: 'Link not understood',
+    detail: 'This hub speaks portspan.v1. Update the hub if the agent is newer than it.',
+  },
+} as const satisfies Record<string, Status>;
+
+export type Refusal = keyof typeof REFUSALS;

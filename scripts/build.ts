@@ -1,0 +1,94 @@
+/** Builds the hub's bundle, the agent and the local host, unless their sources are unchanged. */
+import { execFileSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import { cpSync, existsSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { basename } from 'node:path';
+import { type BuildOptions, build, type Metafile } from 'esbuild';
+
+const STAMP = 'dist/sources.sha256';
+const SOURCES = [
+  '{protocol,src,agent/src,host,web,scripts}/**/*.*',
+  '{.,agent}/{package*.json,README.md}',
+  'wrangler.toml',
+];
+
+/** Bundled CommonJS packages call `require` for Node's own modules. */
+const REQUIRE =
+  "import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);";
+
+const forNode = {
+  bundle: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20',
+  metafile: true,
+  banner: { js: REQUIRE },
+} satisfies BuildOptions;
+
+function fingerprintSources(): string {
+  const hash = createHash('sha256');
+  for (const path of globSync(SOURCES, { exclude: ['protocol/generated/**'] }).sort()) {
+    hash.update(path).update(readFileSync(path));
+  }
+  return hash.digest('hex');
+}
+
+function runTool(script: string, ...args: string[]): void {
+  execFileSync(process.execPath, [`node_modules/${script}`, ...args], { stdio: ['ignore', 2, 2] });
+}
+
+/** Ahead of time, since Workers may not generate code while they run. */
+function generateCodecs(): void {
+  mkdirSync('protocol/generated', { recursive: true });
+  const omitted = ['create', 'verify', 'convert', 'delimited', 'typeurl', 'service'].map((part) => `--no-${part}`);
+  for (const schema of globSync('protocol/**/*.proto')) {
+    const name = basename(schema, '.proto');
+    const flags = ['-t', 'static-module', '-w', 'esm', '--dts', '--force-number', '-r', name, ...omitted];
+    runTool('protobufjs-cli/bin/pbjs', ...flags, '-o', `protocol/generated/${name}.js`, schema);
+  }
+}
+
+/** The licences of the packages inside some bundles, which must travel with them. */
+function licencesOf(...metafiles: Metafile[]): string {
+  const inputs = metafiles.flatMap((metafile) => Object.keys(metafile.inputs));
+  const packages = new Set(inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []));
+  const texts = globSync([...packages].map((folder) => `${folder}/{LICENSE,license,LICENCE}*`)).sort();
+  return texts.map((path) => `${path.replace(/.*node_modules\//, '')}\n\n${readFileSync(path, 'utf8')}`).join('\n\n');
+}
+
+async function buildAgent(): Promise<void> {
+  const { metafile } = await build({
+    ...forNode,
+    entryPoints: ['agent/src/cli.ts', 'agent/src/index.ts'],
+    outdir: 'agent/dist',
+    // Each command loads only the chunks that it needs.
+    splitting: true,
+    chunkNames: 'chunks/[name]-[hash]',
+    external: ['bufferutil', 'utf-8-validate', 'supports-color'],
+  });
+  runTool('typescript/bin/tsc', '-p', 'agent', '--noCheck');
+  cpSync('LICENSE', 'agent/dist/LICENSE');
+  writeFileSync('agent/dist/THIRD-PARTY-LICENSES', licencesOf(metafile));
+}
+
+async function buildHub(): Promise<void> {
+  await build({
+    entryPoints: ['src/index.ts'],
+    outfile: 'dist/worker.js',
+    bundle: true,
+    format: 'esm',
+    conditions: ['workerd', 'worker'],
+    external: ['cloudflare:*', 'node:*'],
+  });
+  await build({ ...forNode, entryPoints: ['host/hub.ts'], outdir: 'dist', external: ['workerd'] });
+}
+
+const fingerprint = fingerprintSources();
+const outputs = [STAMP, 'agent/dist/cli.js', 'protocol/generated'];
+if (!outputs.every(existsSync) || readFileSync(STAMP, 'utf8') !== fingerprint) {
+  for (const folder of ['dist', 'agent/dist']) rmSync(folder, { recursive: true, force: true });
+  generateCodecs();
+  await buildAgent();
+  await buildHub();
+  writeFileSync(STAMP, fingerprint);
+}
