@@ -1,0 +1,109 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { basename, dirname, join, resolve } from 'node:path';
+import { createInterface } from 'node:readline';
+import type { Readable } from 'node:stream';
+import { fileURLToPath } from 'node:url';
+import { claimStateDir, prepareStateDir, storedAdminToken, sweepEmptyObjects } from './state-dir.ts';
+import { workerdConfig } from './workerd-config.ts';
+
+/** One level up from both host/ and dist/. */
+export const packageRoot = fileURLToPath(new URL('..', import.meta.url));
+
+export interface HubOptions {
+  /** Zero takes any free one. */
+  port: number;
+  host: string;
+  domain: string;
+  stateDir: string;
+  /** Without one, a token is generated once into `stateDir`. */
+  adminToken?: string;
+  /** More of the Worker's variables. */
+  variables?: Record<string, string>;
+  /** Another Worker to run in the hub's place. */
+  bundle?: string;
+  /** More of workerd's own flags. */
+  flags?: string[];
+  /** Keeps the terminal's Ctrl-C from workerd, so that an agent can still drain through it. */
+  detached?: boolean;
+}
+
+export interface LocalHub {
+  url: string;
+  port: number;
+  adminToken: string;
+  process: ChildProcess;
+  /** Resolves when workerd has exited, for whatever reason. */
+  exited: Promise<unknown>;
+  stop(signal?: NodeJS.Signals): Promise<void>;
+}
+
+/** Runs the hub's bundle on workerd, and resolves once it listens. */
+export async function startHub(options: HubOptions): Promise<LocalHub> {
+  const stateDir = resolve(options.stateDir);
+  prepareStateDir(stateDir);
+  const recordHolder = claimStateDir(stateDir);
+  sweepEmptyObjects(stateDir);
+  const adminToken = options.adminToken ?? storedAdminToken(stateDir);
+  const variables = { DOMAIN: options.domain, PORTSPAN_ADMIN_TOKEN: adminToken, ...options.variables };
+  const host = options.host.includes(':') ? `[${options.host}]` : options.host;
+  const bundle = options.bundle ?? join(packageRoot, 'dist/worker.js');
+
+  const configFile = join(stateDir, 'workerd.capnp');
+  const config = workerdConfig({
+    wranglerFile: join(packageRoot, 'wrangler.toml'),
+    bundle: basename(bundle),
+    address: `${host}:${options.port}`,
+    stateDir,
+    variables: Object.keys(variables),
+  });
+  writeFileSync(configFile, config);
+
+  const binary: string = createRequire(import.meta.url)('workerd').default;
+  const args = ['serve', configFile, `--import-path=${dirname(bundle)}`, '--control-fd=3', ...(options.flags ?? [])];
+  const child = spawn(binary, args, {
+    detached: options.detached,
+    env: { ...process.env, ...variables },
+    stdio: ['ignore', 'pipe', 'pipe', 'pipe'],
+  });
+  const exited = once(child, 'close');
+  if (child.pid) recordHolder(child.pid);
+  const killOnExit = () => child.kill('SIGKILL');
+  process.once('exit', killOnExit);
+  child.once('exit', () => process.off('exit', killOnExit));
+
+  const port = await listeningPort(child, exited, `${host}:${options.port}`);
+  const reachableHost = options.host === '0.0.0.0' || options.host === '::' ? '127.0.0.1' : host;
+  return {
+    url: `http://${reachableHost}:${port}`,
+    port,
+    adminToken,
+    process: child,
+    exited,
+    // SIGTERM would have workerd wait for every link to close. Confirmed writes are on disk either way.
+    async stop(signal = 'SIGKILL') {
+      child.kill(signal);
+      await exited;
+    },
+  };
+}
+
+async function listeningPort(child: ChildProcess, exited: Promise<unknown>, address: string): Promise<number> {
+  let log = '';
+  const collect = (text: Buffer) => {
+    log += text;
+  };
+  child.stdout?.resume();
+  child.stderr?.on('data', collect);
+  for await (const line of createInterface(child.stdio[3] as Readable)) {
+    const message: { event: string; socket?: string; port: number } = JSON.parse(line);
+    if (message.event !== 'listen') continue;
+    child.stderr?.off('data', collect).resume();
+    return message.port;
+  }
+  await exited;
+  if (/already in use/i.test(log)) throw new Error(`${address} is in use. Stop what is there, or give another --port.`);
+  throw new Error(`workerd did not start:\n${log}`);
+}

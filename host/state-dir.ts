@@ -1,0 +1,51 @@
+import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { generateSecret } from '../protocol/secrets.ts';
+
+/** A database with no tables is one page long. */
+const EMPTY_DATABASE_BYTES = 4096;
+
+export const adminTokenPath = (stateDir: string): string => join(stateDir, 'admin-token');
+
+export function prepareStateDir(stateDir: string): void {
+  mkdirSync(stateDir, { recursive: true, mode: 0o700 });
+}
+
+/** The token in the state folder, generated the first time. */
+export function storedAdminToken(stateDir: string): string {
+  const path = adminTokenPath(stateDir);
+  if (!existsSync(path)) writeFileSync(path, `${generateSecret()}\n`, { mode: 0o600, flush: true });
+  return readFileSync(path, 'utf8').trim();
+}
+
+/** workerd makes an empty database for every name that a visitor tries. Nothing is in them, so they can go. */
+export function sweepEmptyObjects(stateDir: string): void {
+  const folder = join(stateDir, 'ProxyObject');
+  const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
+  for (const name of existsSync(folder) ? readdirSync(folder) : []) {
+    const path = join(folder, name);
+    if (!/^[0-9a-f]{64}\.sqlite$/.test(name) || sizeOf(path) > EMPTY_DATABASE_BYTES || sizeOf(`${path}-wal`) > 0)
+      continue;
+    for (const suffix of ['', '-wal', '-shm']) rmSync(path + suffix, { force: true });
+  }
+}
+
+/** Two runtimes on one folder would corrupt it. Returns the way to record the runtime that now uses it. */
+export function claimStateDir(stateDir: string): (pid: number) => void {
+  const path = join(stateDir, 'workerd.pid');
+  const holder = existsSync(path) ? Number(readFileSync(path, 'utf8')) : 0;
+  if (holder > 0 && isWorkerd(holder)) {
+    throw new Error(`Another hub (process ${holder}) is using ${stateDir}. Stop it, or give another --state.`);
+  }
+  return (pid) => writeFileSync(path, String(pid));
+}
+
+function isWorkerd(pid: number): boolean {
+  try {
+    // Where it can be seen, a process that only inherited the id, or is already dead, does not count.
+    if (existsSync('/proc/self')) return readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('workerd');
+    return process.kill(pid, 0);
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,51 @@
+import { readFileSync } from 'node:fs';
+import { parse } from 'smol-toml';
+
+/** The parts of wrangler.toml that a local hub shares with a deployed one. */
+interface WranglerSettings {
+  compatibility_date: string;
+  durable_objects: { bindings: { name: string; class_name: string }[] };
+}
+
+export interface WorkerdSettings {
+  wranglerFile: string;
+  /** A file name inside workerd's import path. */
+  bundle: string;
+  address: string;
+  stateDir: string;
+  /** Passed by name, so that their values stay off the disk. */
+  variables: string[];
+}
+
+const quote = (text: string): string => JSON.stringify(text);
+
+/** workerd's configuration, in Cap'n Proto text. */
+export function workerdConfig({ wranglerFile, bundle, address, stateDir, variables }: WorkerdSettings): string {
+  const wrangler = parse(readFileSync(wranglerFile, 'utf8')) as unknown as WranglerSettings;
+  const objects = wrangler.durable_objects.bindings;
+  const bindings = [
+    ...objects.map(({ name, class_name }) => `(name = "${name}", durableObjectNamespace = "${class_name}")`),
+    ...variables.map((name) => `(name = "${name}", fromEnvironment = "${name}")`),
+  ];
+  // `uniqueKey` names the folders and files of stored state, so it must never change.
+  const namespaces = objects.map(
+    ({ class_name }) => `(className = "${class_name}", uniqueKey = "${class_name}", enableSql = true)`,
+  );
+  return `using Workerd = import "/workerd/workerd.capnp";
+const config :Workerd.Config = (
+  services = [
+    (name = "hub", worker = (
+      modules = [(name = "worker.js", esModule = embed "/${bundle}")],
+      compatibilityDate = "${wrangler.compatibility_date}",
+      durableObjectNamespaces = [${namespaces.join(', ')}],
+      durableObjectStorage = (localDisk = "state"),
+      bindings = [${bindings.join(', ')}],
+    )),
+    (name = "state", disk = (path = ${quote(stateDir)}, writable = true)),
+    # The hub calls nobody.
+    (name = "internet", network = (allow = [])),
+  ],
+  sockets = [(name = "hub", address = ${quote(address)}, http = (), service = "hub")],
+);
+`;
+}

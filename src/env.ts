@@ -1,0 +1,17 @@
+import { identityToHex } from '../protocol/identity.ts';
+import type { Registry } from './registry/registry.ts';
+import type { ProxyObject } from './tunnel/proxy-object.ts';
+
+export interface Env {
+  PROXY: DurableObjectNamespace<ProxyObject>;
+  REGISTRY: DurableObjectNamespace<Registry>;
+  /** Tunnels are subdomains of this. */
+  DOMAIN?: string;
+  /** Where the API answers, if not on DOMAIN itself. */
+  HUB_HOST?: string;
+  PORTSPAN_ADMIN_TOKEN?: string;
+}
+
+export const proxyObject = (env: Env, identity: string) => env.PROXY.getByName(identityToHex(identity));
+
+export const registry = (env: Env) => env.REGISTRY.getByName('registry');

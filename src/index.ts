@@ -1,0 +1,15 @@
+import { api } from './api/app.ts';
+import { type Env, proxyObject } from './env.ts';
+import { destinationOf } from './hosts.ts';
+
+export { Registry } from './registry/registry.ts';
+export { ProxyObject } from './tunnel/proxy-object.ts';
+
+export default {
+  fetch(request, env, context) {
+    const destination = destinationOf(new URL(request.url), env);
+    if (destination.to === 'hub') return api.fetch(request, env, context);
+    // The original request, since one built anew would follow redirects and could not be a GET with a body.
+    return proxyObject(env, destination.identity).fetch(request);
+  },
+} satisfies ExportedHandler<Env>;

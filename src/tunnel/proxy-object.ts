@@ -1,0 +1,96 @@
+import { DurableObject } from 'cloudflare:workers';
+import type { ProxyState } from '../../protocol/entities.ts';
+import { LinkClose } from '../../protocol/link/close-codes.ts';
+import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
+import { type Env, registry } from '../env.ts';
+import { destinationOf, publicUrl } from '../hosts.ts';
+import { refuse } from '../refuse.ts';
+import { closeSocket, type SocketOwner } from '../sockets.ts';
+import { acceptLink } from './accept-link.ts';
+import { type ProxySettings, ProxyStore, type StoredCredential } from './proxy-store.ts';
+import { Tunnel } from './tunnel.ts';
+import { Visitor } from './visitor.ts';
+import { restoreSockets } from './wake.ts';
+
+const ABNORMAL = 1006;
+
+/** The Durable Object of one identity. It turns the runtime's events into calls on a `Tunnel`. */
+export class ProxyObject extends DurableObject<Env> {
+  /** Absent while no proxy has this identity. */
+  #tunnel: Tunnel | undefined;
+
+  constructor(state: DurableObjectState, env: Env) {
+    super(state, env);
+    const store = ProxyStore.load(state.storage);
+    if (store) restoreSockets(this.#open(store), state.getWebSockets());
+  }
+
+  override fetch(request: Request): Response | Promise<Response> {
+    const url = new URL(request.url);
+    const destination = destinationOf(url, this.env);
+    const tunnel = this.#tunnel;
+    if (tunnel && destination.to === 'link') {
+      return acceptLink(tunnel, request, publicUrl(tunnel.store.record.name, url, this.env));
+    }
+    // Names can share an identity, and the proxy serves only its own.
+    if (destination.to !== 'upstream' || destination.name !== tunnel?.store.record.name) {
+      return refuse(request, 'proxy-not-available');
+    }
+    return new Visitor(tunnel, request, url, destination.target).serve();
+  }
+
+  override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
+    this.#ownerOf(socket)?.onMessage(message);
+  }
+
+  override webSocketClose(socket: WebSocket, code: number, reason: string): void {
+    this.#ownerOf(socket)?.onClose(code, code === ABNORMAL ? '' : reason);
+    closeSocket(socket, code, reason);
+  }
+
+  override webSocketError(socket: WebSocket): void {
+    this.webSocketClose(socket, ABNORMAL, '');
+  }
+
+  /** Only the registry calls this, for an identity that it holds to be free. */
+  provision(settings: ProxySettings, credential: StoredCredential): void {
+    this.#shutDown();
+    this.#open(ProxyStore.create(this.ctx.storage, settings, credential));
+  }
+
+  /** False if the proxy is gone. */
+  addCredential(credential: StoredCredential): boolean {
+    this.#tunnel?.store.addCredential(credential);
+    return this.#tunnel !== undefined;
+  }
+
+  liveState(): ProxyState | undefined {
+    return this.#tunnel?.liveState;
+  }
+
+  async destroy(): Promise<void> {
+    this.#shutDown();
+    await this.ctx.storage.deleteAll();
+  }
+
+  #open(store: ProxyStore): Tunnel {
+    this.ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(HEARTBEAT, HEARTBEAT_ANSWER));
+    this.#tunnel = new Tunnel(this.ctx, store, (state) => {
+      // Not awaited: a tunnel serves with or without the registry.
+      registry(this.env).report(store.record.identity, state).catch(console.error);
+    });
+    return this.#tunnel;
+  }
+
+  #shutDown(): void {
+    this.#tunnel?.markDeleted();
+    this.#tunnel?.bridges.endAll(LinkClose.ProxyDeleted, 'The proxy was deleted');
+    this.#tunnel = undefined;
+  }
+
+  #ownerOf(socket: WebSocket): SocketOwner | undefined {
+    // A socket whose closing is what woke the object is no longer in the runtime's list.
+    if (this.#tunnel && !this.#tunnel.sockets.has(socket)) restoreSockets(this.#tunnel, [socket]);
+    return this.#tunnel?.sockets.get(socket);
+  }
+}

@@ -1,0 +1,68 @@
+import type { Credentials } from '../../protocol/authorization.ts';
+import type { Traffic } from '../../protocol/entities.ts';
+import { matchesHash } from '../../protocol/secrets.ts';
+
+/** Each agent that is given the proxy gets its own; past this many, the oldest stop working. */
+const MAX_CREDENTIALS = 32;
+const KEY = 'proxy';
+
+export interface StoredCredential {
+  username: string;
+  passwordHash: string;
+}
+
+/** What the registry decides about a proxy. */
+export interface ProxySettings {
+  identity: string;
+  name: string;
+  trafficLimit: number | null;
+}
+
+/** Stored format, version 1. */
+export interface ProxyRecord extends ProxySettings {
+  version: 1;
+  credentials: StoredCredential[];
+  traffic: Traffic;
+  trafficSavedAt: number;
+}
+
+/** The one record that a proxy's object keeps. */
+export class ProxyStore {
+  readonly #storage: DurableObjectStorage;
+  #record: ProxyRecord;
+
+  private constructor(storage: DurableObjectStorage, record: ProxyRecord) {
+    this.#storage = storage;
+    this.#record = record;
+  }
+
+  static load(storage: DurableObjectStorage): ProxyStore | undefined {
+    const record = storage.kv.get<ProxyRecord>(KEY);
+    return record && new ProxyStore(storage, record);
+  }
+
+  static create(storage: DurableObjectStorage, settings: ProxySettings, credential: StoredCredential): ProxyStore {
+    const traffic = { user_read: 0, user_write: 0 };
+    const record: ProxyRecord = { version: 1, ...settings, credentials: [credential], traffic, trafficSavedAt: 0 };
+    storage.kv.put(KEY, record);
+    return new ProxyStore(storage, record);
+  }
+
+  get record(): Readonly<ProxyRecord> {
+    return this.#record;
+  }
+
+  update(changes: Partial<ProxyRecord>): void {
+    this.#record = { ...this.#record, ...changes };
+    this.#storage.kv.put(KEY, this.#record);
+  }
+
+  addCredential(credential: StoredCredential): void {
+    this.update({ credentials: [...this.#record.credentials, credential].slice(-MAX_CREDENTIALS) });
+  }
+
+  findCredential(given: Credentials | undefined): StoredCredential | undefined {
+    const stored = this.#record.credentials.find(({ username }) => username === given?.username);
+    return given && stored && matchesHash(given.password, stored.passwordHash) ? stored : undefined;
+  }
+}

@@ -1,0 +1,42 @@
+import { EMPTY, FrameType } from '../../protocol/link/frames.ts';
+import { BATCH_BYTES, INITIAL_WINDOW } from '../../protocol/link/limits.ts';
+import type { Stream } from '../../protocol/link/stream.ts';
+
+/** Reads a visitor's body into its stream, no faster than the stream takes it. */
+export class RequestBody {
+  #resume: (() => void) | undefined;
+  #stopped = false;
+
+  /** `spend` is asked before any bytes pass. Rejects if the visitor breaks off. */
+  async pump(request: Request, stream: Stream, spend: (bytes: number) => boolean): Promise<void> {
+    const reader = (request.body as ReadableStream<Uint8Array>).getReader({ mode: 'byob' });
+    let left = Number(request.headers.get('content-length') ?? Number.POSITIVE_INFINITY);
+    let buffer = new Uint8Array(Math.min(left, INITIAL_WINDOW));
+    while (left > 0 && !this.#stopped) {
+      const { value, done } = await reader.read(buffer);
+      if (done) {
+        stream.write(FrameType.Data, EMPTY, true);
+        return;
+      }
+      if (!spend(value.length)) return;
+      left -= value.length;
+      // A copy, so that a few bytes kept for replay do not keep a whole buffer.
+      if (!stream.write(FrameType.Data, value.slice(), left <= 0) && left > 0) {
+        await new Promise<void>((resolve) => {
+          this.#resume = resolve;
+        });
+      }
+      const wasFull = value.length === value.buffer.byteLength && value.length < BATCH_BYTES;
+      buffer = wasFull ? new Uint8Array(Math.min(left, BATCH_BYTES)) : new Uint8Array(value.buffer);
+    }
+  }
+
+  resume(): void {
+    this.#resume?.();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.resume();
+  }
+}

@@ -1,0 +1,82 @@
+import { type Clock, systemClock } from '../../protocol/clock.ts';
+import type { ProxyState } from '../../protocol/entities.ts';
+import { Budget } from '../../protocol/link/budget.ts';
+import type { SocketOwner } from '../sockets.ts';
+import { Bridges } from './bridges.ts';
+import { Meter } from './meter.ts';
+import { Pool } from './pool.ts';
+import type { ProxyStore } from './proxy-store.ts';
+
+/** Well inside the 10 idle seconds after which the object may lose its memory. */
+const TICK_MS = 1_000;
+
+/** Something that has state in memory only, and so keeps the object awake. */
+export interface Busy {
+  /** Checks deadlines, and saves itself if it can. Returns whether it may now be forgotten. */
+  settle(now: number): boolean;
+}
+
+/** What the parts of one proxy share while its object is awake. */
+export class Tunnel {
+  readonly clock: Clock = systemClock;
+  readonly budget = new Budget();
+  readonly pool = new Pool(this.clock);
+  readonly bridges = new Bridges(this);
+  readonly sockets = new Map<WebSocket, SocketOwner>();
+  readonly state: DurableObjectState;
+  readonly store: ProxyStore;
+  readonly meter: Meter;
+  readonly #onReport: (state: ProxyState) => void;
+  readonly #busy = new Set<Busy>();
+  #ticking = false;
+  #deleted = false;
+
+  constructor(state: DurableObjectState, store: ProxyStore, onReport: (state: ProxyState) => void) {
+    this.state = state;
+    this.store = store;
+    this.meter = new Meter(store);
+    this.#onReport = onReport;
+  }
+
+  get liveState(): ProxyState {
+    return { status: this.bridges.anyConnected() ? 'connected' : 'disconnected', traffic: this.meter.traffic };
+  }
+
+  get deleted(): boolean {
+    return this.#deleted;
+  }
+
+  keepAwake(part: Busy): void {
+    this.#busy.add(part);
+    this.#scheduleTick();
+  }
+
+  letSleep(part: Busy): void {
+    this.#busy.delete(part);
+  }
+
+  /** Saves the counters, and tells the registry. */
+  report(): void {
+    if (this.#deleted) return;
+    this.meter.save(this.clock.now());
+    this.#onReport(this.liveState);
+  }
+
+  /** From now on nothing is stored or reported, and every waiting visitor is refused. */
+  markDeleted(): void {
+    this.#deleted = true;
+    this.pool.dispatch();
+  }
+
+  #scheduleTick(): void {
+    if (this.#ticking) return;
+    this.#ticking = true;
+    this.clock.after(TICK_MS, () => {
+      this.#ticking = false;
+      const now = this.clock.now();
+      if (this.meter.isDue(now)) this.report();
+      for (const part of [...this.#busy]) if (part.settle(now)) this.#busy.delete(part);
+      if (this.#busy.size > 0) this.#scheduleTick();
+    });
+  }
+}

@@ -1,0 +1,197 @@
+import { isRepeatable } from '../../protocol/headers.ts';
+import { ProtocolError } from '../../protocol/link/close-codes.ts';
+import { type Frame, FrameType } from '../../protocol/link/frames.ts';
+import { MAX_PAYLOAD_BYTES } from '../../protocol/link/limits.ts';
+import { RequestHead, ResponseHead } from '../../protocol/link/messages.ts';
+import type { Stream, StreamHandler } from '../../protocol/link/stream.ts';
+import type { Refusal } from '../../protocol/refusals.ts';
+import { refuse } from '../refuse.ts';
+import { acceptSocket, isUpgrade } from '../sockets.ts';
+import { requestHeaders, responseHeaders } from './forwarding.ts';
+import type { Pairable } from './pool.ts';
+import type { RemoteBridge } from './remote-bridge.ts';
+import { RequestBody } from './request-body.ts';
+import { ResponseBody } from './response-body.ts';
+import type { Busy, Tunnel } from './tunnel.ts';
+import { VisitorSocket } from './visitor-socket.ts';
+
+/** The runtime does not notice a visitor that closes a silent stream cleanly, so silence needs a bound. */
+const MAX_SILENCE_MS = 15 * 60_000;
+/** A request that kills every agent it reaches must not go round for ever. */
+const MAX_OFFERS = 3;
+const BODYLESS_STATUSES = [204, 205, 304];
+
+/** One HTTP request, from the pool to the last byte of its answer, or to its upgrade. */
+export class Visitor implements Pairable, StreamHandler, Busy {
+  readonly fingerprint = crypto.randomUUID();
+  readonly #tunnel: Tunnel;
+  readonly #request: Request;
+  readonly #head: Uint8Array;
+  readonly #requestBody: RequestBody | undefined;
+  readonly #isUpgrade: boolean;
+  #answer: ((response: Response) => void) | undefined;
+  #bridge: RemoteBridge | undefined;
+  #stream: Stream | undefined;
+  #responseBody: ResponseBody | undefined;
+  #offers = 0;
+  #activeAt: number;
+
+  constructor(tunnel: Tunnel, request: Request, url: URL, target: string) {
+    this.#tunnel = tunnel;
+    this.#request = request;
+    this.#activeAt = tunnel.clock.now();
+    this.#isUpgrade = isUpgrade(request);
+    const hasBody = request.body !== null && request.headers.get('content-length') !== '0';
+    this.#requestBody = hasBody && !this.#isUpgrade ? new RequestBody() : undefined;
+    this.#head = RequestHead.encode({
+      fingerprint: this.fingerprint,
+      method: request.method,
+      target,
+      headers: requestHeaders(request, url),
+      websocket: this.#isUpgrade,
+    });
+  }
+
+  serve(): Promise<Response> {
+    return new Promise((resolve) => {
+      this.#answer = resolve;
+      if (this.#head.length > MAX_PAYLOAD_BYTES) return this.#fail('head-too-large');
+      if (this.#tunnel.meter.exhausted) return this.#fail('traffic-limit-exceeded');
+      this.#request.signal.addEventListener('abort', () => this.#leave());
+      this.#tunnel.keepAwake(this);
+      this.#tunnel.pool.enter(this);
+    });
+  }
+
+  offer(): boolean {
+    if (this.#tunnel.deleted) {
+      this.#fail('proxy-not-available');
+      return true;
+    }
+    this.#bridge = this.#tunnel.bridges.pick();
+    if (!this.#bridge) return false;
+    if (this.#offers++ === 0 && !this.#spend('user_read', this.#head.length)) return true;
+    const stream = this.#bridge.open();
+    this.#stream = stream;
+    stream.handler = this;
+    stream.write(FrameType.Request, this.#head, !this.#requestBody && !this.#isUpgrade);
+    this.#requestBody
+      ?.pump(this.#request, stream, (bytes) => this.#spend('user_read', bytes))
+      .catch(() => this.#leave());
+    return true;
+  }
+
+  turnAway(): void {
+    // The link broke with the request on it. It may be at the upstream, so it waits with the paired streams.
+    if (this.#stream && this.#bridge?.paused) return;
+    this.#fail('proxy-not-connected');
+  }
+
+  onAcknowledged(): void {
+    this.#tunnel.pool.leave(this);
+  }
+
+  onDrain(): void {
+    this.#requestBody?.resume();
+  }
+
+  onFrame(frame: Frame): void {
+    if (frame.type === FrameType.Fail) this.#fail('upstream-not-reachable');
+    else if (frame.type !== (this.#answer ? FrameType.Response : FrameType.Data)) {
+      throw new ProtocolError(`frame type ${frame.type} out of order`);
+    } else if (this.#tunnel.budget.overdrawn) this.#fail('proxy-not-connected');
+    else if (!this.#spend('user_write', frame.payload.length)) return;
+    else if (this.#answer) this.#respond(frame, ResponseHead.decode(frame.payload));
+    else this.#passOn(frame, frame.payload);
+  }
+
+  onReset(): void {
+    this.#stream = undefined;
+    const mayRepeat = isRepeatable(this.#request.method, this.#requestBody !== undefined) && this.#offers < MAX_OFFERS;
+    // Later, since the bridge that replaces this one may be in the middle of joining.
+    if (this.#answer && mayRepeat) this.#tunnel.clock.soon(() => this.#answer && this.#tunnel.pool.enter(this));
+    else this.#fail(this.#tunnel.deleted ? 'proxy-not-available' : 'proxy-not-connected');
+  }
+
+  settle(now: number): boolean {
+    if (now - this.#activeAt > MAX_SILENCE_MS) this.#fail('upstream-not-reachable');
+    else this.#bridge?.markBusy();
+    return false;
+  }
+
+  #respond(frame: Frame, head: ResponseHead): void {
+    this.#tunnel.pool.leave(this);
+    let response: Response;
+    try {
+      response = head.status === 101 && this.#isUpgrade ? this.#upgrade(frame, head) : this.#toResponse(frame, head);
+    } catch {
+      this.#fail('upstream-not-reachable', 'The local service sent a status or header that HTTP cannot carry.');
+      return;
+    }
+    this.#answer?.(response);
+    this.#answer = undefined;
+  }
+
+  #toResponse(frame: Frame, { status, statusText, headers: list, body }: ResponseHead): Response {
+    const headers = responseHeaders(list);
+    const init = { status, statusText: statusText || undefined, headers, encodeBody: 'manual' } as const;
+    const contentLength = headers.get('content-length');
+    const isBodyless = this.#request.method === 'HEAD' || BODYLESS_STATUSES.includes(status);
+    if (isBodyless || (frame.end && Number(contentLength ?? -1) === body.length)) {
+      const response = new Response(isBodyless ? null : body, init);
+      this.#finish();
+      return response;
+    }
+    const responseBody = new ResponseBody(contentLength, () => this.#leave());
+    const response = new Response(responseBody.readable, init);
+    this.#responseBody = responseBody;
+    this.#passOn(frame, body);
+    return response;
+  }
+
+  #upgrade(frame: Frame, head: ResponseHead): Response {
+    const [socket, response] = acceptSocket(this.#tunnel.state, responseHeaders(head.headers));
+    if (this.#stream && this.#bridge) {
+      this.#stream.consume(frame);
+      new VisitorSocket(this.#tunnel, this.#bridge, this.#stream, socket).markBusy();
+    }
+    this.#stream = undefined;
+    this.#finish();
+    return response;
+  }
+
+  #passOn(frame: Frame, bytes: Uint8Array): void {
+    const stream = this.#stream;
+    this.#responseBody?.write(bytes, frame.end, () => (frame.end ? this.#finish() : stream?.consume(frame)));
+  }
+
+  #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {
+    this.#activeAt = this.#tunnel.clock.now();
+    const fits = this.#tunnel.meter.spend(direction, bytes);
+    if (!fits) this.#fail('traffic-limit-exceeded');
+    return fits;
+  }
+
+  #leave(): void {
+    this.#fail('proxy-not-connected');
+  }
+
+  /** Refuses the visitor, or breaks off an answer that has begun. */
+  #fail(refusal: Refusal, detail?: string): void {
+    this.#answer?.(refuse(this.#request, refusal, { fingerprint: this.fingerprint, detail }));
+    this.#answer = undefined;
+    this.#responseBody?.abort(refusal);
+    this.#stream?.reset();
+    this.#finish();
+  }
+
+  #finish(): void {
+    this.#stream?.finish();
+    this.#stream = undefined;
+    this.#responseBody = undefined;
+    this.#requestBody?.stop();
+    this.#bridge?.markBusy();
+    this.#tunnel.pool.leave(this);
+    this.#tunnel.letSleep(this);
+  }
+}
