@@ -1,0 +1,176 @@
+import type { EventEmitter } from 'node:events';
+import { basicHeader } from '../../../protocol/authorization.ts';
+import { Budget } from '../../../protocol/link/budget.ts';
+import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { encodeFrames, type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
+import { BRIDGE_KEY_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
+import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
+import { Greeting } from '../../../protocol/link/messages.ts';
+import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
+import { generateSecret } from '../../../protocol/secrets.ts';
+import type { ProxyAccess } from '../home/saved-proxies.ts';
+import { Backoff } from './backoff.ts';
+import type { LinkState, TunnelEvents } from './events.ts';
+import { Link, type LinkEnd } from './link.ts';
+import { nodeClock } from './node-clock.ts';
+import type { Service } from './service.ts';
+
+const DRAIN_TIMEOUT_MS = 30_000;
+/** With nothing to finish, a hub that does not confirm the drain is not worth waiting for. */
+const DRAIN_ANSWER_TIMEOUT_MS = 2_000;
+
+/** Keeps one proxy's streams flowing to a service, over as many links as it takes. */
+export class Bridge {
+  state: LinkState = 'connecting';
+  url = '';
+  /** Bytes from and to the hub. */
+  readonly traffic = { down: 0, up: 0 };
+  readonly #events: EventEmitter<TunnelEvents>;
+  readonly #service: Service;
+  readonly #streams: Multiplexer;
+  readonly #key = generateSecret();
+  readonly #backoff = new Backoff();
+  readonly #timers = new Map<string, NodeJS.Timeout>();
+  #dial: (() => void) | undefined;
+  #starting: { resolve(): void; reject(error: Error): void } | undefined;
+  #link: Link | undefined;
+  #welcomed = false;
+  #joinedAt = 0;
+  #drainConfirmed = false;
+  #stopped: Promise<void> | undefined;
+
+  constructor(service: Service, events: EventEmitter<TunnelEvents>) {
+    this.#service = service;
+    this.#events = events;
+    this.#streams = new Multiplexer({
+      clock: nodeClock,
+      budget: new Budget(),
+      onStream: (stream) => service.accept(stream),
+      onStreamEnd: () => this.#stopIfDrained(),
+    });
+  }
+
+  /** Resolves at the first WELCOME. After a final refusal it may be called again, with other credentials. */
+  start(hub: string, proxy: ProxyAccess): Promise<void> {
+    const url = new URL(hub + linkPath(proxy.identity));
+    const headers = { authorization: basicHeader(proxy), [BRIDGE_KEY_HEADER]: this.#key };
+    this.#dial = () => {
+      this.#link = new Link(url, headers, {
+        onOpen: () => this.#greet(),
+        onFrame: (frame) => this.#receive(frame),
+        onLatency: (milliseconds) => this.#events.emit('latency', milliseconds),
+        onEnd: (end) => this.#lose(end),
+      });
+    };
+    return new Promise((resolve, reject) => {
+      if (this.state === 'closed') return reject(new Error('The tunnel was closed before it was ready.'));
+      this.#starting = { resolve, reject };
+      this.#dial?.();
+    });
+  }
+
+  /** Takes no new visitors, and stops once those in progress are served. */
+  drain(): void {
+    if (this.state === 'draining' || this.state === 'closed') return;
+    this.#setState('draining');
+    this.#service.drain();
+    this.#streams.signal(FrameType.Drain);
+    this.#setTimer('drain', DRAIN_TIMEOUT_MS, () => void this.stop());
+    this.#setTimer('drain answer', DRAIN_ANSWER_TIMEOUT_MS, () => this.#confirmDrain());
+    this.#stopIfDrained();
+  }
+
+  stop(error?: Error): Promise<void> {
+    this.#stopped ??= this.#shutDown(error);
+    return this.#stopped;
+  }
+
+  async #shutDown(error?: Error): Promise<void> {
+    this.state = 'closed';
+    for (const timer of this.#timers.values()) clearTimeout(timer);
+    this.#streams.flush();
+    this.#streams.detach();
+    this.#streams.resetAll('the tunnel closed');
+    this.#service.close();
+    this.#starting?.reject(error ?? new Error('The tunnel was closed before it was ready.'));
+    await this.#link?.close(LinkClose.Done);
+    this.#events.emit('state', 'closed');
+    this.#events.emit('close', error);
+  }
+
+  #greet(): void {
+    const hello = Greeting.encode({ ...this.#streams.progress, joinedAt: this.#joinedAt });
+    this.#link?.send(encodeFrames([linkFrame(FrameType.Hello, hello)]));
+  }
+
+  #receive(frame: Frame): void {
+    if (!this.#welcomed) {
+      if (frame.type !== FrameType.Welcome) throw new ProtocolError('a link starts with WELCOME');
+      this.#resume(Greeting.decode(frame.payload));
+    } else if (frame.type === FrameType.Drain) {
+      this.#confirmDrain();
+    } else {
+      if (isSequenced(frame.type)) this.traffic.down += frame.payload.length;
+      this.#streams.receive(frame);
+    }
+  }
+
+  #resume(welcome: Greeting): void {
+    this.#welcomed = true;
+    this.#joinedAt = welcome.joinedAt ?? 0;
+    this.url = welcome.url ?? '';
+    this.#clearTimer('resume');
+    this.#streams.attach((message) => {
+      this.traffic.up += message.length;
+      this.#link?.send(message);
+    }, welcome);
+    if (this.state === 'draining') this.#streams.signal(FrameType.Drain);
+    else if (this.state !== 'closed') this.#setState('connected');
+    this.#starting?.resolve();
+    this.#starting = undefined;
+  }
+
+  #lose({ error, final, code }: LinkEnd): void {
+    // A link that ends in a protocol error may do so again at once, so it earns no quick retry.
+    if (this.#welcomed && code !== LinkClose.ProtocolError) this.#backoff.reset();
+    if (this.#welcomed)
+      this.#setTimer('resume', RESUME_WINDOW_MS, () => this.#streams.resetAll('the link stayed down'));
+    this.#link = undefined;
+    this.#welcomed = false;
+    this.#streams.detach();
+    if (code === LinkClose.ProtocolError) this.#streams.resetAll('the link broke the protocol');
+    if (final) {
+      if (this.#starting) this.#starting.reject(error);
+      else void this.stop(error);
+      return;
+    }
+    if (this.state === 'closed') return;
+    this.#setTimer('redial', this.#backoff.next(), () => this.#dial?.());
+    if (this.state === 'draining') this.#stopIfDrained();
+    else if (this.state !== 'reconnecting') this.#setState('reconnecting', error.message);
+  }
+
+  #confirmDrain(): void {
+    this.#drainConfirmed = true;
+    this.#stopIfDrained();
+  }
+
+  #stopIfDrained(): void {
+    const expectsMore = this.#welcomed && !this.#drainConfirmed;
+    if (this.state === 'draining' && this.#streams.size === 0 && !expectsMore) void this.stop();
+  }
+
+  #setState(state: LinkState, reason?: string): void {
+    this.state = state;
+    this.#events.emit('state', state, reason);
+  }
+
+  #setTimer(name: string, milliseconds: number, run: () => void): void {
+    this.#clearTimer(name);
+    if (this.state !== 'closed') this.#timers.set(name, setTimeout(run, milliseconds));
+  }
+
+  #clearTimer(name: string): void {
+    clearTimeout(this.#timers.get(name));
+  }
+}

@@ -1,0 +1,24 @@
+export type LinkState = 'connecting' | 'connected' | 'reconnecting' | 'draining' | 'closed';
+
+/** One request that is over, or one WebSocket that has opened. */
+export interface RequestSummary {
+  fingerprint: string;
+  method: string;
+  /** With its query. */
+  path: string;
+  /** Zero if the visitor left before an answer. */
+  status: number;
+  durationMs: number;
+  error?: string;
+}
+
+export interface TunnelEvents {
+  state: [state: LinkState, reason?: string];
+  /** The round trip to the hub, measured at each heartbeat. */
+  latency: [milliseconds: number];
+  request: [request: RequestSummary];
+  /** Something that the user should know, such as that nothing listens on the port. */
+  notice: [message: string];
+  /** With an error if the hub ended the tunnel. */
+  close: [error?: Error];
+}

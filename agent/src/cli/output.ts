@@ -1,0 +1,85 @@
+import { styleText } from 'node:util';
+
+export const LOG_LEVELS = ['silent', 'error', 'warn', 'info', 'debug'] as const;
+export type LogLevel = (typeof LOG_LEVELS)[number];
+export type Style = Parameters<typeof styleText>[0];
+
+/** Lines are written in batches, since a write per request would slow a busy tunnel. */
+const BATCH_MS = 20;
+const CLEAR_LINE = '\r\x1b[2K';
+/** Control characters, and the ones that reorder text. */
+const UNPRINTABLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
+
+/** Makes text that others wrote safe for a terminal. */
+export const printable = (text: string): string =>
+  text.replace(UNPRINTABLE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
+
+/** Results on standard output, logs on standard error, and on a terminal a status line below both. */
+export class Output {
+  readonly json: boolean;
+  readonly #level: number;
+  readonly #hasColor: boolean;
+  #pending: string[] = [];
+  #timer: NodeJS.Timeout | undefined;
+  #status = '';
+
+  constructor({ json = false, logLevel = 'info' }: { json?: boolean; logLevel?: LogLevel }) {
+    this.json = json;
+    this.#level = LOG_LEVELS.indexOf(logLevel);
+    this.#hasColor = !json && !process.env.NO_COLOR && process.stdout.isTTY && process.env.TERM !== 'dumb';
+    process.once('exit', () => {
+      this.flush();
+      this.status('');
+    });
+  }
+
+  get hasStatusLine(): boolean {
+    return !this.json && process.stderr.isTTY && process.env.TERM !== 'dumb' && this.wants('info');
+  }
+
+  wants(level: LogLevel): boolean {
+    return LOG_LEVELS.indexOf(level) <= this.#level;
+  }
+
+  paint(style: Style, text: string): string {
+    return this.#hasColor ? styleText(style, text) : text;
+  }
+
+  /** One result: `record` under --json, otherwise what `text` makes of it. */
+  result(record: object, text: () => string | undefined): void {
+    const line = this.json ? JSON.stringify(record) : text();
+    if (line !== undefined) this.line(line);
+  }
+
+  line(line: string): void {
+    this.#pending.push(line);
+    this.#timer ??= setTimeout(() => this.flush(), BATCH_MS);
+  }
+
+  log(level: Exclude<LogLevel, 'silent'>, message: string): void {
+    if (!this.wants(level)) return;
+    this.flush();
+    const text = message.split('\n').map(printable).join('\n');
+    const style = ({ error: 'red', warn: 'yellow', info: 'reset', debug: 'dim' } as const)[level];
+    this.#aboveStatus(process.stderr, `${process.stderr.isTTY ? this.paint(style, text) : text}\n`);
+  }
+
+  status(line: string): void {
+    if (!this.hasStatusLine || line === this.#status) return;
+    this.#status = line;
+    process.stderr.write(CLEAR_LINE + line);
+  }
+
+  flush(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    if (this.#pending.length > 0) this.#aboveStatus(process.stdout, `${this.#pending.join('\n')}\n`);
+    this.#pending = [];
+  }
+
+  #aboveStatus(stream: NodeJS.WriteStream, text: string): void {
+    if (this.#status) process.stderr.write(CLEAR_LINE);
+    stream.write(text);
+    if (this.#status) process.stderr.write(this.#status);
+  }
+}

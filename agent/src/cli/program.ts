@@ -1,0 +1,38 @@
+import { Command, CommanderError } from 'commander';
+import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { addHttpCommand } from './commands/http.ts';
+import { addGlobalFlags } from './context.ts';
+
+const EXIT_FAILURE = 1;
+const EXIT_USAGE = 2;
+/** `portspan 3000` is short for `portspan http 3000`. */
+const LOOKS_LIKE_TARGET = /^(\d+|.*[:/].*)$/;
+
+export async function run(args: string[], version: string): Promise<void> {
+  const program = new Command('portspan')
+    .description('Give a local port a public address, through your own hub.')
+    .version(version)
+    .exitOverride()
+    .configureHelp({ showGlobalOptions: true })
+    .showHelpAfterError('(add --help for usage)');
+  const context = addGlobalFlags(program);
+  addHttpCommand(program, context);
+
+  // A reader such as `head` may leave early, which is no failure.
+  process.stdout.on('error', () => process.exit());
+  try {
+    const [first] = program.parseOptions(args).operands;
+    await program.parseAsync(first && LOOKS_LIKE_TARGET.test(first) ? ['http', ...args] : args, { from: 'user' });
+  } catch (error) {
+    if (error instanceof CommanderError) {
+      process.exitCode = error.exitCode === 0 ? 0 : EXIT_USAGE;
+      return;
+    }
+    const { output } = context();
+    const code = error instanceof PortspanError ? error.code : 'failure';
+    output.result({ event: 'error', code, message: errorMessage(error) }, () => undefined);
+    output.log('error', errorMessage(error));
+    if (error instanceof Error && error.stack) output.log('debug', error.stack);
+    process.exitCode = error instanceof UsageError ? EXIT_USAGE : EXIT_FAILURE;
+  }
+}

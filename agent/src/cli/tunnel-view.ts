@@ -1,0 +1,96 @@
+import { renderUnicodeCompact } from 'uqr';
+import { formatBytes, formatDuration } from '../../../protocol/format.ts';
+import type { LinkState, RequestSummary } from '../bridge/events.ts';
+import type { Tunnel } from '../tunnel.ts';
+import { type Output, printable, type Style } from './output.ts';
+
+const STATUS_INTERVAL_MS = 250;
+const STATE_STYLES: Record<LinkState, Style> = {
+  connecting: 'yellow',
+  connected: 'green',
+  reconnecting: 'yellow',
+  draining: 'yellow',
+  closed: 'red',
+};
+
+/** What the terminal shows of running tunnels. */
+export class TunnelView {
+  readonly #output: Output;
+  readonly #tunnels: Tunnel[];
+  #latency: number | undefined;
+
+  constructor(output: Output, tunnels: Tunnel[]) {
+    this.#output = output;
+    this.#tunnels = tunnels;
+    for (const tunnel of tunnels) this.#watch(tunnel);
+    if (output.hasStatusLine) setInterval(() => this.#showStatus(), STATUS_INTERVAL_MS).unref();
+  }
+
+  /** `extras` join the JSON record, and `notes` go below the URL. */
+  showReady(
+    tunnel: Tunnel,
+    { extras = {}, notes = [], qr }: { extras?: object; notes?: string[]; qr?: boolean },
+  ): void {
+    const output = this.#output;
+    const { identity, name, url, target } = tunnel;
+    output.result({ event: 'ready', identity, name, url, target, ...extras }, () => {
+      const address = `${output.paint(['bold', 'cyan'], printable(url))} ${output.paint('dim', `→ ${printable(target)}`)}`;
+      const lines = [address, ...notes.map(printable), ...(qr ? ['', ...renderUnicodeCompact(url).split('\n')] : [])];
+      return `\n${lines.map((line) => `  ${line}`).join('\n')}\n`;
+    });
+    output.flush();
+  }
+
+  #watch(tunnel: Tunnel): void {
+    const output = this.#output;
+    const label = () => (this.#tunnels.length > 1 ? `${tunnel.name || tunnel.target}: ` : '');
+    let wasLost = false;
+    tunnel.on('notice', (message) => output.log('warn', label() + message));
+    tunnel.on('latency', (milliseconds) => {
+      this.#latency = milliseconds;
+      output.log('debug', `${label()}${formatDuration(milliseconds)} to the hub and back`);
+    });
+    tunnel.on('state', (state, reason) => {
+      // A script may take the first line for `ready`.
+      if (tunnel.identity) output.result({ event: 'state', identity: tunnel.identity, state, reason }, () => undefined);
+      if (state === 'reconnecting') output.log('warn', `${label()}No link to the hub (${reason}). Reconnecting…`);
+      if (state === 'connected' && wasLost) output.log('info', `${label()}Connected.`);
+      wasLost = state === 'reconnecting';
+    });
+    if (output.wants('info')) tunnel.on('request', (request) => this.#showRequest(tunnel, request, label()));
+  }
+
+  #showRequest({ identity }: Tunnel, request: RequestSummary, label: string): void {
+    const output = this.#output;
+    const { fingerprint, method, path, status, durationMs, error } = request;
+    const duration_ms = Math.round(durationMs * 10) / 10;
+    // Queries often carry tokens, and logs get shared.
+    const shownPath = path.replace(/\?.+/s, '?…');
+    const record = {
+      event: 'request',
+      identity,
+      fingerprint,
+      method,
+      path: path.split('?')[0],
+      status,
+      duration_ms,
+      error,
+    };
+    output.result(record, () => {
+      const style = status >= 500 || error ? 'red' : status >= 400 || status === 0 ? 'yellow' : 'green';
+      const time = output.paint('dim', new Date().toTimeString().slice(0, 8));
+      const details = output.paint('dim', `${formatDuration(durationMs)}  ${printable(fingerprint.slice(0, 8))}`);
+      return `${time}  ${output.paint(style, String(status || '---'))}  ${label}${printable(`${method} ${shownPath}`)}  ${details}`;
+    });
+  }
+
+  #showStatus(): void {
+    const output = this.#output;
+    const state = this.#tunnels.find((tunnel) => tunnel.state !== 'connected')?.state ?? 'connected';
+    const sum = (direction: 'down' | 'up') =>
+      formatBytes(this.#tunnels.reduce((bytes, tunnel) => bytes + tunnel.traffic[direction], 0));
+    const latency = state === 'connected' && this.#latency !== undefined ? ` · ${formatDuration(this.#latency)}` : '';
+    const figures = output.paint('dim', `${latency} · ↓ ${sum('down')} ↑ ${sum('up')}`);
+    output.status(`${output.paint(STATE_STYLES[state], `● ${state}`)}${figures}`);
+  }
+}

@@ -1,0 +1,78 @@
+import { request as httpRequest, type IncomingMessage } from 'node:http';
+import { request as httpsRequest } from 'node:https';
+import type { Chunk, Status } from '../../../protocol/envelope.ts';
+import { errorMessage, PortspanError } from '../errors.ts';
+import { routeTo } from '../network.ts';
+
+const MAX_ANSWER_BYTES = 1024 * 1024;
+const SILENCE_TIMEOUT_MS = 45_000;
+
+export interface ApiRequest {
+  method: string;
+  headers?: Record<string, string>;
+  body?: unknown;
+  signal?: AbortSignal;
+}
+
+/** The API said no. */
+export class ApiError extends PortspanError {
+  override readonly name = 'ApiError';
+  readonly status: number;
+
+  constructor({ code, message, detail }: Status) {
+    super(message.toLowerCase().replaceAll(' ', '-'), detail ? `${message}. ${detail}` : message);
+    this.status = code;
+  }
+}
+
+export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
+  error instanceof ApiError && statuses.includes(error.status);
+
+/** Sends one request. Redirects are not followed, so a token goes only where it was meant to. */
+export function sendRequest(address: string, path: string, options: ApiRequest): Promise<IncomingMessage> {
+  const { method, body, signal } = options;
+  const url = new URL(address + path);
+  const headers = { ...options.headers, ...(body !== undefined && { 'content-type': 'application/json' }) };
+  return new Promise((resolve, reject) => {
+    const send = url.protocol === 'https:' ? httpsRequest : httpRequest;
+    const request = send(url, { method, headers, signal, timeout: SILENCE_TIMEOUT_MS, ...routeTo(url) }, resolve);
+    request.on('timeout', () => request.destroy(new Error('no answer in time')));
+    request.on('error', (cause) => {
+      const message = `Cannot reach ${address} (${errorMessage(cause)}). Check the address, and that it is running.`;
+      reject(signal?.aborted ? signal.reason : new PortspanError('unreachable', message, { cause }));
+    });
+    request.end(body === undefined ? undefined : JSON.stringify(body));
+  });
+}
+
+/** Reads a short answer whole. Throws if it is a failure, or no envelope at all. */
+export async function readEnvelope<Entity>(response: IncomingMessage): Promise<Entity[]> {
+  const parts: Buffer[] = [];
+  let size = 0;
+  for await (const part of response as AsyncIterable<Buffer>) {
+    size += part.length;
+    if (size > MAX_ANSWER_BYTES) break;
+    parts.push(part);
+  }
+  const chunks = parseChunks<Entity>(Buffer.concat(parts).toString());
+  if (chunks?.[0]?.kind !== 'status') {
+    const code = response.statusCode ?? 0;
+    const moved = response.headers.location ? ` It redirects to ${response.headers.location}.` : '';
+    throw new ApiError({
+      code,
+      message: 'Not a Portspan answer',
+      detail: `Got HTTP ${code}.${moved} Check the address.`,
+    });
+  }
+  if (chunks[0].payload.code >= 400) throw new ApiError(chunks[0].payload);
+  return chunks.flatMap((chunk) => (chunk?.kind === 'entity' ? [chunk.payload] : []));
+}
+
+function parseChunks<Entity>(text: string): Chunk<Entity>[] | undefined {
+  try {
+    const parsed: unknown = JSON.parse(text);
+    return Array.isArray(parsed) ? parsed : undefined;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,68 @@
+import type { HeaderList } from '../../../protocol/headers.ts';
+import { EMPTY, FrameType } from '../../../protocol/link/frames.ts';
+import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
+import { ResponseHead } from '../../../protocol/link/messages.ts';
+import type { Stream } from '../../../protocol/link/stream.ts';
+import type { Exchange } from './exchange.ts';
+import type { ResponseSink } from './response-sink.ts';
+
+const BAD_GATEWAY = 502;
+
+/** Writes an upstream's answer to its stream. What arrives together with the head goes in the same frame. */
+export class ResponseWriter implements ResponseSink {
+  readonly #stream: Stream;
+  readonly #exchange: Exchange;
+  #status = 0;
+  #held: ResponseHead | undefined;
+
+  constructor(stream: Stream, exchange: Exchange) {
+    this.#stream = stream;
+    this.#exchange = exchange;
+  }
+
+  get started(): boolean {
+    return this.#status !== 0;
+  }
+
+  head(status: number, statusText: string, headers: HeaderList): void {
+    this.#status = status;
+    this.#held = { status, statusText, headers: this.#exchange.responseHeaders(headers), body: EMPTY };
+    process.nextTick(() => this.release());
+  }
+
+  data(bytes: Uint8Array): boolean {
+    if (this.#held?.body.length === 0 && bytes.length <= INITIAL_WINDOW) {
+      this.#held.body = bytes;
+      return true;
+    }
+    this.release();
+    return bytes.length === 0 || this.#stream.write(FrameType.Data, bytes);
+  }
+
+  end(): void {
+    if (this.#held) this.release(true);
+    else this.#stream.write(FrameType.Data, EMPTY, true);
+    this.#exchange.done(this.#status);
+  }
+
+  /** The visitor gets what has come so far, and then an error. */
+  fail(error: unknown): void {
+    this.release();
+    this.#stream.write(FrameType.Fail, EMPTY, true);
+    this.#exchange.done(this.#status || BAD_GATEWAY, this.#exchange.upstream.complain(error));
+  }
+
+  visitorLeft(): void {
+    this.#exchange.done(this.#status);
+  }
+
+  /** Sends the head, if it is still held. */
+  release(end = false): void {
+    const head = this.#held;
+    if (!head) return;
+    this.#held = undefined;
+    const payload = ResponseHead.encode(head);
+    if (payload.length > MAX_PAYLOAD_BYTES) this.fail(new Error('its headers are too large'));
+    else this.#stream.write(FrameType.Response, payload, end);
+  }
+}

@@ -1,0 +1,136 @@
+import type { IncomingMessage } from 'node:http';
+import type { createConnection, Socket } from 'node:net';
+import WebSocket from 'ws';
+import { headerPairs } from '../../../protocol/headers.ts';
+import { Budget } from '../../../protocol/link/budget.ts';
+import { isSendableCode, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { type Frame, FrameType } from '../../../protocol/link/frames.ts';
+import { MAX_VISITOR_MESSAGE_BYTES } from '../../../protocol/link/limits.ts';
+import { MessageAssembler } from '../../../protocol/link/message-assembler.ts';
+import { SocketClose } from '../../../protocol/link/messages.ts';
+import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
+import { fromNodeHeader } from '../upstream/header-text.ts';
+import { HostPolicy } from '../upstream/host-policy.ts';
+import type { Exchange } from './exchange.ts';
+import { probeHost } from './probe-host.ts';
+import { ResponseWriter } from './response-writer.ts';
+
+const SWITCHING_PROTOCOLS = 101;
+const GOING_AWAY = 1001;
+const NO_STATUS = 1005;
+
+/** Joins a visitor's WebSocket to one of the upstream's, message by message. */
+export class SocketStream implements StreamHandler {
+  readonly #stream: Stream;
+  readonly #exchange: Exchange;
+  readonly #writer: ResponseWriter;
+  readonly #assembler = new MessageAssembler(new Budget());
+  readonly #onEnd: () => void;
+  #socket: WebSocket | undefined;
+  /** The upstream's answer, if that was not an upgrade. */
+  #refusal: IncomingMessage | undefined;
+  #leaving = false;
+  #visitorLeft = false;
+
+  constructor(stream: Stream, exchange: Exchange, onEnd: () => void) {
+    this.#stream = stream;
+    this.#exchange = exchange;
+    this.#writer = new ResponseWriter(stream, exchange);
+    this.#onEnd = onEnd;
+    void this.#dial();
+  }
+
+  /** Tells both sides that the agent is going, so that the visitor reconnects to whoever comes next. */
+  goAway(): void {
+    this.#leaving = true;
+    if (this.#socket?.readyState === WebSocket.OPEN) this.#socket.close(GOING_AWAY, 'The tunnel is closing');
+  }
+
+  onFrame(frame: Frame): void {
+    if (frame.type === FrameType.Close) {
+      const { code, reason } = SocketClose.decode(frame.payload);
+      this.#socket?.resume();
+      if (isSendableCode(code)) this.#socket?.close(code, reason);
+      else if (code === NO_STATUS) this.#socket?.close();
+      else this.#socket?.terminate();
+      return;
+    }
+    if (frame.type < FrameType.Data) throw new ProtocolError(`frame type ${frame.type} on an open WebSocket`);
+    const message = this.#assembler.add(frame);
+    const consume = () => this.#stream.consume(frame);
+    if (!message || this.#socket?.readyState !== WebSocket.OPEN) consume();
+    else this.#socket.send(message, { binary: frame.type === FrameType.Binary }, consume);
+  }
+
+  onDrain(): void {
+    this.#socket?.resume();
+    this.#refusal?.resume();
+  }
+
+  onReset(): void {
+    this.#visitorLeft = true;
+    this.#socket?.terminate();
+    this.#writer.visitorLeft();
+    this.#onEnd();
+  }
+
+  async #dial(): Promise<void> {
+    const { head, upstream } = this.#exchange;
+    let connection: Socket | undefined;
+    try {
+      connection = await upstream.dialer.dial();
+      if (this.#visitorLeft) throw new Error('the visitor left');
+      // The host in this URL is never dialled.
+      const socket = new WebSocket(`ws://upstream${head.target}`, {
+        createConnection: (() => connection) as typeof createConnection,
+        headers: Object.fromEntries(headerPairs(this.#exchange.requestHeaders())),
+        perMessageDeflate: false,
+        maxPayload: MAX_VISITOR_MESSAGE_BYTES,
+      });
+      this.#listenTo(socket, upstream.hosts.isUndecided);
+    } catch (error) {
+      connection?.destroy();
+      if (!this.#visitorLeft) this.#writer.fail(error);
+    }
+  }
+
+  #listenTo(socket: WebSocket, sentPublicHost: boolean): void {
+    this.#socket = socket;
+    socket.once('upgrade', (response) => {
+      // The subprotocol is between the visitor and the upstream; `ws` would insist on judging it.
+      delete response.headers['sec-websocket-protocol'];
+      socket.once('open', () => this.#opened(socket, response));
+    });
+    socket.once('unexpected-response', (_, response) => void this.#refused(socket, response, sentPublicHost));
+    socket.on('error', (error) => {
+      if (this.#socket === socket && !this.#writer.started && !this.#visitorLeft) this.#writer.fail(error);
+    });
+  }
+
+  #opened(socket: WebSocket, response: IncomingMessage): void {
+    this.#writer.head(SWITCHING_PROTOCOLS, '', response.rawHeaders.map(fromNodeHeader));
+    this.#writer.release();
+    this.#exchange.done(SWITCHING_PROTOCOLS);
+    socket.on('message', (data: Buffer, isBinary) => {
+      if (!this.#stream.write(isBinary ? FrameType.Binary : FrameType.Text, data)) socket.pause();
+    });
+    socket.once('close', (code, reason) => {
+      this.#stream.write(FrameType.Close, SocketClose.encode({ code, reason: reason.toString() }), true);
+    });
+    if (this.#leaving) this.goAway();
+  }
+
+  async #refused(socket: WebSocket, response: IncomingMessage, sentPublicHost: boolean): Promise<void> {
+    const status = response.statusCode ?? 0;
+    response.on('error', (error) => this.#socket === socket && !this.#visitorLeft && this.#writer.fail(error));
+    if (sentPublicHost && HostPolicy.mayBeRefusal(status) && (await probeHost(this.#exchange))) {
+      this.#socket = undefined;
+      socket.terminate();
+      return this.#dial();
+    }
+    this.#refusal = response;
+    this.#writer.head(status, response.statusMessage ?? '', response.rawHeaders.map(fromNodeHeader));
+    response.on('data', (bytes: Buffer) => this.#writer.data(bytes) || response.pause());
+    response.once('end', () => this.#writer.end());
+  }
+}

@@ -1,0 +1,52 @@
+import { type HeaderList, mapHeaders } from '../../../protocol/headers.ts';
+import type { Target } from '../upstream/target.ts';
+import type { Upstream } from '../upstream/upstream.ts';
+import type { ResponseSink } from './response-sink.ts';
+
+/** Longer than any text that is replaced, so that one cut across two reads is still found. */
+const OVERLAP = 96;
+
+export const isWebpackScript = (upstream: Upstream, path: string): boolean =>
+  upstream.hosts.isWebpack && /^[^?]*\.m?js(\?|$)/.test(path);
+
+/**
+ * webpack's dev server writes its own port into the reload client, which then dials a port that the hub does
+ * not have. This changes it to 0, which means the page's own. Lengths stay the same, so headers and maps hold.
+ */
+export class WebpackClientFix implements ResponseSink {
+  readonly #next: ResponseSink;
+  readonly #ownPort: RegExp;
+  #tail = '';
+
+  constructor(next: ResponseSink, target: Target) {
+    this.#next = next;
+    const port = target.kind === 'tcp' ? target.port : 0;
+    this.#ownPort = new RegExp(`(hostname=0\\.0\\.0\\.0&port=)(${port})(?=&)`, 'g');
+  }
+
+  static askForPlainText(headers: HeaderList): HeaderList {
+    return mapHeaders(headers, (name, value) => (name === 'accept-encoding' ? undefined : value));
+  }
+
+  head(status: number, statusText: string, headers: HeaderList): void {
+    this.#next.head(status, statusText, headers);
+  }
+
+  data(bytes: Uint8Array): boolean {
+    const text = (this.#tail + Buffer.from(bytes).toString('latin1')).replace(
+      this.#ownPort,
+      (_, before: string, port: string) => before + '0'.padEnd(port.length, '&'),
+    );
+    this.#tail = text.slice(-OVERLAP);
+    return this.#next.data(Buffer.from(text.slice(0, -OVERLAP), 'latin1'));
+  }
+
+  end(): void {
+    this.#next.data(Buffer.from(this.#tail, 'latin1'));
+    this.#next.end();
+  }
+
+  fail(error: unknown): void {
+    this.#next.fail(error);
+  }
+}

@@ -1,0 +1,97 @@
+import { EventEmitter } from 'node:events';
+import type { Credentials } from '../../protocol/authorization.ts';
+import { identityOfName, nameProblem, normalizeHostname } from '../../protocol/identity.ts';
+import { Bridge } from './bridge/bridge.ts';
+import type { LinkState, TunnelEvents } from './bridge/events.ts';
+import { startOnProxy } from './bridge/provision.ts';
+import type { Service } from './bridge/service.ts';
+import { Client, type ConnectionOptions } from './client/client.ts';
+import { UsageError } from './errors.ts';
+import { ProxySlot } from './home/saved-proxies.ts';
+
+export interface TunnelOptions extends ConnectionOptions {
+  /** The subdomain. Without one, a generated name is kept for this upstream. */
+  name?: string;
+  /** Those of an existing proxy called `name`; the agent then needs no account on the hub. */
+  credentials?: Credentials;
+}
+
+/** A local service on a public address. It reconnects by itself until it is closed, or the hub ends it. */
+export abstract class Tunnel extends EventEmitter<TunnelEvents> implements AsyncDisposable {
+  identity = '';
+  name = '';
+  /** Resolves when the tunnel has ended, with the reason if the hub ended it. */
+  readonly closed: Promise<Error | undefined>;
+  readonly #options: TunnelOptions;
+  #bridge: Bridge | undefined;
+
+  constructor(options: TunnelOptions) {
+    super();
+    this.#options = options;
+    this.closed = new Promise((resolve) => this.once('close', resolve));
+  }
+
+  /** The upstream, for people to read. */
+  abstract get target(): string;
+
+  get url(): string {
+    return this.#bridge?.url ?? '';
+  }
+
+  get state(): LinkState {
+    return this.#bridge?.state ?? 'connecting';
+  }
+
+  /** Bytes from the hub and to it. */
+  get traffic(): { down: number; up: number } {
+    return { down: 0, up: 0, ...this.#bridge?.traffic };
+  }
+
+  /** Takes no new visitors, and gives those in progress 30 s; `force` cuts them off now. */
+  async close({ force = false } = {}): Promise<void> {
+    if (!this.#bridge) return;
+    if (force) void this.#bridge.stop();
+    else this.#bridge.drain();
+    await this.closed;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** @internal `purpose` tells unnamed tunnels apart, so that each finds its own proxy again. */
+  protected async connect(service: Service, purpose: string): Promise<void> {
+    const { credentials, signal } = this.#options;
+    const bridge = new Bridge(service, this);
+    this.#bridge = bridge;
+    const abort = () => void bridge.stop();
+    signal?.addEventListener('abort', abort);
+    this.once('close', () => signal?.removeEventListener('abort', abort));
+    try {
+      signal?.throwIfAborted();
+      const name = checkName(this.#options.name);
+      const client = new Client(this.#options);
+      if (credentials) {
+        if (!name) throw new UsageError('Credentials belong to one proxy. Give its name too.');
+        this.identity = identityOfName(name);
+        this.name = name;
+        await bridge.start(client.address, { identity: this.identity, name, ...credentials });
+      } else {
+        const proxy = await startOnProxy(bridge, client, new ProxySlot(client.address, name ?? purpose), name);
+        this.identity = proxy.identity;
+        this.name = proxy.name;
+      }
+    } catch (error) {
+      await bridge.stop();
+      throw signal?.aborted ? signal.reason : error;
+    }
+  }
+}
+
+function checkName(typed: string | undefined): string | undefined {
+  if (typed === undefined) return undefined;
+  const name = normalizeHostname(typed.trim());
+  const problem = nameProblem(name);
+  if (problem) throw new UsageError(`"${typed}" cannot be a tunnel's name: ${problem}.`);
+  return name;
+}

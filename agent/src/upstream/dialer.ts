@@ -1,0 +1,74 @@
+import { connect, isIP, type Socket } from 'node:net';
+import { connect as connectTls } from 'node:tls';
+import { errorCode, errorMessage, PortspanError } from '../errors.ts';
+import { lookupWith } from '../network.ts';
+import { addressProblem } from './address-rules.ts';
+import type { DialOptions } from './options.ts';
+import { describeTarget, type Target } from './target.ts';
+
+const CONNECT_TIMEOUT_MS = 10_000;
+
+/** The only way to an upstream. Its address comes from the user alone, and is checked at each connection. */
+export class Dialer {
+  readonly target: Target;
+  readonly #options: DialOptions;
+
+  constructor(target: Target, options: DialOptions) {
+    this.target = target;
+    this.#options = options;
+    // A literal address is never looked up, so this is its only check.
+    const refusal = target.kind === 'tcp' && isIP(target.host) && this.#refusal(target.host);
+    if (refusal) throw refusal;
+  }
+
+  dial(allowHalfOpen = false): Promise<Socket> {
+    return new Promise((resolve, reject) => {
+      const socket = this.#open(allowHalfOpen);
+      const timer = setTimeout(() => socket.destroy(new Error('no answer in 10 s')), CONNECT_TIMEOUT_MS);
+      socket.on('error', (error) => {
+        clearTimeout(timer);
+        reject(error);
+      });
+      socket.once('encrypted' in socket ? 'secureConnect' : 'connect', () => {
+        clearTimeout(timer);
+        resolve(socket.setNoDelay());
+      });
+    });
+  }
+
+  /** A failure in the words of someone who can mend it. */
+  explain(error: unknown): string {
+    const where = describeTarget(this.target);
+    const code = errorCode(error) ?? '';
+    if (error instanceof PortspanError) return error.message;
+    if (code === 'ECONNREFUSED' || code === 'ENOENT') {
+      return `Nothing is listening on ${where}. Start your server, or check the port.`;
+    }
+    if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code)) {
+      return `The certificate of ${where} is not trusted (${errorMessage(error)}). Give its CA with --ca, or add --insecure.`;
+    }
+    return `${where} did not answer properly: ${errorMessage(error).trim()}`;
+  }
+
+  #open(allowHalfOpen: boolean): Socket {
+    const { target } = this;
+    if (target.kind !== 'tcp') return connect({ path: target.path, allowHalfOpen });
+    const lookup = lookupWith((found) => {
+      const allowed = found.filter(({ address }) => !this.#refusal(address));
+      return allowed.length > 0 ? allowed : (found[0] && this.#refusal(found[0].address)) || new Error('no address');
+    });
+    const where = { host: target.host, port: target.port, lookup, autoSelectFamily: true, allowHalfOpen };
+    if (!target.tls) return connect(where);
+    return connectTls({
+      ...where,
+      servername: isIP(target.host) ? undefined : target.host,
+      ca: this.#options.ca,
+      rejectUnauthorized: !this.#options.insecure,
+    });
+  }
+
+  #refusal(address: string): PortspanError | undefined {
+    const problem = addressProblem(address, this.#options.allowPublicUpstream ?? false);
+    return problem ? new PortspanError('upstream-refused', problem) : undefined;
+  }
+}

@@ -1,0 +1,39 @@
+import { resolve } from 'node:path';
+import { UsageError } from '../errors.ts';
+
+export type Target = { kind: 'tcp'; host: string; port: number; tls: boolean } | { kind: 'socket'; path: string };
+
+const EXAMPLES = 'Give a port (3000), host:port, http(s)://host:port or the path of a Unix socket.';
+
+/** Reads `3000`, `host:3000`, `http(s)://host:port`, `unix:PATH` or a path. */
+export function parseTarget(typed: string | number): Target {
+  const text = String(typed).trim();
+  if (/^unix:/i.test(text)) return { kind: 'socket', path: resolve(text.replace(/^unix:(\/\/)?/i, '')) };
+  const hasScheme = text.includes('://');
+  if (!hasScheme && /[/\\]|\.sock$/.test(text) && !/^[^/]+:\d+\/$/.test(text))
+    return { kind: 'socket', path: resolve(text) };
+
+  const hostAndPort = /^:?-?[\d.]+$/.test(text) ? `localhost:${text.replace(':', '')}` : text;
+  const url = URL.parse(hasScheme ? text : `tcp://${hostAndPort}`);
+  if (!url?.hostname || !/^(https?|tcp):$/.test(url.protocol)) {
+    throw new UsageError(`"${text}" is not something to expose; ports run from 1 to 65535. ${EXAMPLES}`);
+  }
+  if (url.pathname.length > 1 || url.search || url.username || url.password) {
+    throw new UsageError(`A target has no path, query or user. Use ${url.protocol}//${url.host} instead.`);
+  }
+  const tls = url.protocol === 'https:';
+  const port = Number(url.port || (url.protocol === 'tcp:' ? 0 : tls ? 443 : 80));
+  if (port === 0) throw new UsageError(`"${text}" names no port from 1 to 65535. ${EXAMPLES}`);
+  return { kind: 'tcp', host: url.hostname.toLowerCase().replace(/^\[|\]$/g, ''), port, tls };
+}
+
+/** The target as a Host header names it. */
+export function authorityOf(target: Target): string {
+  if (target.kind !== 'tcp') return 'localhost';
+  return `${target.host.includes(':') ? `[${target.host}]` : target.host}:${target.port}`;
+}
+
+export const originOf = (target: Target): string =>
+  `${target.kind === 'tcp' && target.tls ? 'https' : 'http'}://${authorityOf(target)}`;
+
+export const describeTarget = (target: Target): string => (target.kind === 'tcp' ? originOf(target) : target.path);
