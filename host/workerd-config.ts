@@ -33,6 +33,8 @@ export function workerdConfig({ wranglerFile, bundle, address, stateDir, variabl
   );
   return `using Workerd = import "/workerd/workerd.capnp";
 const config :Workerd.Config = (
+  # For collectSoon in src/sockets.ts.
+  v8Flags = ["--expose-gc"],
   services = [
     (name = "hub", worker = (
       modules = [(name = "worker.js", esModule = embed "/${bundle}")],

@@ -40,3 +40,25 @@ export function closeSocket(socket: WebSocket, code: number, reason = ''): void 
 export function backlogOf(socket: WebSocket): number {
   return 'bufferedAmount' in socket && typeof socket.bufferedAmount === 'number' ? socket.bufferedAmount : 0;
 }
+
+let collectionPending = false;
+let collectionCostMs = 0;
+
+/**
+ * When the hub closes a socket that never sent it a message, workerd keeps the TCP connection until the socket's
+ * object is collected, and clients wait for that before they report the close. Only a local hub has `gc`.
+ */
+export function collectSoon(): void {
+  if (!globalThis.gc || collectionPending) return;
+  collectionPending = true;
+  // Spaced out, so that collecting takes a small share of the time however many sockets close.
+  setTimeout(
+    () => {
+      const startedAt = Date.now();
+      collectionPending = false;
+      globalThis.gc?.();
+      collectionCostMs = Date.now() - startedAt;
+    },
+    10 + 20 * collectionCostMs,
+  );
+}

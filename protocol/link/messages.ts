@@ -1,4 +1,5 @@
 /** Typed access to the protobuf messages of link.proto. */
+import protobuf from 'protobufjs/minimal.js';
 import * as generated from '../generated/link.js';
 import type { HeaderList } from '../headers.ts';
 import { ProtocolError } from './close-codes.ts';
@@ -42,11 +43,15 @@ export interface Codec<Message> {
 
 function codec<Message, Decoded>(
   name: string,
-  type: { encode(message: NoInfer<Message>): { finish(): Uint8Array }; decode(payload: Uint8Array): Decoded },
+  type: {
+    encode(message: NoInfer<Message>, writer: protobuf.Writer): protobuf.Writer;
+    decode(payload: Uint8Array): Decoded;
+  },
   convert: (decoded: Decoded) => Message,
 ): Codec<Message> {
   return {
-    encode: (message) => type.encode(message).finish(),
+    // The plain writer, since the default one relies on a Buffer method that workerd gets wrong.
+    encode: (message) => type.encode(message, new protobuf.Writer()).finish(),
     decode(payload) {
       try {
         return convert(type.decode(payload));

@@ -5,7 +5,7 @@ import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
 import { type Env, registry } from '../env.ts';
 import { destinationOf, publicUrl } from '../hosts.ts';
 import { refuse } from '../refuse.ts';
-import { closeSocket, type SocketOwner } from '../sockets.ts';
+import { closeSocket, collectSoon, type SocketOwner } from '../sockets.ts';
 import { acceptLink } from './accept-link.ts';
 import { type ProxySettings, ProxyStore, type StoredCredential } from './proxy-store.ts';
 import { Tunnel } from './tunnel.ts';
@@ -44,7 +44,9 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   override webSocketClose(socket: WebSocket, code: number, reason: string): void {
-    this.#ownerOf(socket)?.onClose(code, code === ABNORMAL ? '' : reason);
+    const owner = this.#ownerOf(socket);
+    if (owner) owner.onClose(code, code === ABNORMAL ? '' : reason);
+    else collectSoon();
     closeSocket(socket, code, reason);
   }
 

@@ -21,7 +21,8 @@ export class WebpackClientFix implements ResponseSink {
   constructor(next: ResponseSink, target: Target) {
     this.#next = next;
     const port = target.kind === 'tcp' ? target.port : 0;
-    this.#ownPort = new RegExp(`(hostname=0\\.0\\.0\\.0&port=)(${port})(?=&)`, 'g');
+    // Version 5 writes a query, and version 6 JSON inside one.
+    this.#ownPort = new RegExp(`(0\\.0\\.0\\.0(?:&port=|%22%2C%22port%22%3A))(${port})(?=&|%2C)`, 'g');
   }
 
   static askForPlainText(headers: HeaderList): HeaderList {
@@ -35,7 +36,8 @@ export class WebpackClientFix implements ResponseSink {
   data(bytes: Uint8Array): boolean {
     const text = (this.#tail + Buffer.from(bytes).toString('latin1')).replace(
       this.#ownPort,
-      (_, before: string, port: string) => before + '0'.padEnd(port.length, '&'),
+      (_, before: string, port: string) =>
+        before + (before.endsWith('=') ? '0'.padEnd(port.length, '&') : '0e'.padEnd(port.length, '0')),
     );
     this.#tail = text.slice(-OVERLAP);
     return this.#next.data(Buffer.from(text.slice(0, -OVERLAP), 'latin1'));

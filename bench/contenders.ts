@@ -1,0 +1,49 @@
+/** Ways to reach the upstream. Each resolves to a URL whose host may be any name, but which is on loopback. */
+import { readFileSync, writeFileSync } from 'node:fs';
+import { stripTypeScriptTypes } from 'node:module';
+import { join } from 'node:path';
+import { packageRoot } from '../host/local-hub.ts';
+import { Child } from '../test/support/child.ts';
+import { tempDir } from '../test/support/cleanup.ts';
+import { TestHub, USER_NODE } from '../test/support/hub.ts';
+import { freePort } from '../test/support/servers.ts';
+import { startSshd } from '../test/support/sshd.ts';
+
+export async function startUpstream(): Promise<number> {
+  return (await new Child(process.execPath, [join(import.meta.dirname, 'upstream.ts')]).record({})).port;
+}
+
+export async function throughCeiling(): Promise<string> {
+  const bundle = join(tempDir(), 'ceiling.js');
+  const source = readFileSync(join(import.meta.dirname, 'ceiling-worker.ts'), 'utf8');
+  const others = ['Registry', 'SecureTunnelObject'].map((name) => `export class ${name} {}`).join('');
+  writeFileSync(bundle, stripTypeScriptTypes(source) + others);
+  return (await new TestHub({ bundle }).start()).url;
+}
+
+export async function throughPipenet(upstream: number): Promise<string> {
+  const cli = join(packageRoot, 'node_modules/pipenet/dist/cli.js');
+  const [port, tunnelPort] = [await freePort(), await freePort()];
+  const server = `server --address 127.0.0.1 --port ${port} --tunnel-port ${tunnelPort} --domain localhost`;
+  await new Child(process.execPath, [cli, ...server.split(' ')]).prints(new RegExp(`${port}`));
+  const client = `client --host http://localhost:${port} --port ${upstream} --local-host 127.0.0.1 --subdomain bench`;
+  return (await new Child(process.execPath, [cli, ...client.split(' ')]).prints(/http:\/\/bench\.\S+/))[0];
+}
+
+/** Resolves to the forwarded port. */
+export async function throughSsh(upstream: number): Promise<number> {
+  const { port, options, destination } = await startSshd();
+  const forward = ['-N', '-c', 'aes128-gcm@openssh.com', '-R', `127.0.0.1:0:127.0.0.1:${upstream}`];
+  const ssh = new Child('ssh', [...options, ...forward, '-p', `${port}`, destination]);
+  return Number((await ssh.prints(/Allocated port (\d+)/))[1]);
+}
+
+/** With default settings: the agent prints its line for each request, and nobody reads them. */
+export async function throughPortspan(hub: TestHub, upstream: number, flags: string[] = [], address = hub.url) {
+  const env = { ...hub.env, CONNECTION_ADDRESS: address, PORTSPAN_HOME: tempDir() };
+  const args = [join(packageRoot, 'agent/dist/cli.js'), 'http', `${upstream}`, ...flags];
+  const agent = new Child(USER_NODE, args, { env });
+  const [host] = await agent.prints(/\w+\.tunnel\.test/);
+  agent.process.stdout.removeAllListeners('data').resume();
+  return { url: `http://${host}:${hub.port}`, pid: agent.process.pid ?? 0 };
+}

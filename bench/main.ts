@@ -1,0 +1,27 @@
+/** `npm run bench [-- PART…]`. Everything runs on loopback. */
+import { spawnSync } from 'node:child_process';
+import { availableParallelism, cpus } from 'node:os';
+import { cleanUp } from '../test/support/cleanup.ts';
+import { http } from './parts/http.ts';
+import { memory } from './parts/memory.ts';
+
+const PARTS: Record<string, () => Promise<void>> = { http, memory };
+
+const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
+const unknown = chosen.find((name) => !(name in PARTS));
+const missing = ['wrk', 'curl'].find((tool) => spawnSync(tool, ['--version']).error);
+if (unknown || missing) {
+  console.error(
+    unknown
+      ? `There is no part "${unknown}". Choose from: ${Object.keys(PARTS).join(', ')}.`
+      : `The benchmark needs ${missing}. Install it, for instance with "apt-get install ${missing}".`,
+  );
+  process.exit(2);
+}
+
+process.once('SIGINT', () => cleanUp().then(() => process.exit(130)));
+console.log(`${availableParallelism()} cores of ${cpus()[0]?.model}`);
+for (const name of chosen) {
+  console.log(`\n## ${name}`);
+  await PARTS[name]?.().finally(cleanUp);
+}

@@ -1,0 +1,35 @@
+import { TestHub } from '../../test/support/hub.ts';
+import { hasSshd } from '../../test/support/sshd.ts';
+import { startUpstream, throughCeiling, throughPipenet, throughPortspan, throughSsh } from '../contenders.ts';
+import { inTurns, transfer, wrk } from '../measure.ts';
+import { printTable, printTarget, ratio } from '../report.ts';
+
+/** Requests, latency and bulk speed of every contender, side by side. */
+export async function http(): Promise<void> {
+  const upstream = await startUpstream();
+  const hub = await new TestHub().start();
+  const contenders = [
+    { name: 'Portspan', url: (await throughPortspan(hub, upstream)).url },
+    { name: 'pipenet', url: await throughPipenet(upstream) },
+    { name: 'the ceiling', url: await throughCeiling(), smallOnly: true },
+    { name: 'no tunnel', url: `http://127.0.0.1:${upstream}` },
+    ...(hasSshd ? [{ name: 'OpenSSH -R', url: `http://127.0.0.1:${await throughSsh(upstream)}` }] : []),
+  ];
+  for (const { url } of contenders) await wrk(url, 32, 3);
+
+  const rates = await inTurns(contenders, async ({ url }) => (await wrk(url, 32, 3)).perSecond);
+  const latencies = await inTurns(contenders, async ({ url }) => (await wrk(url, 1, 2)).p50);
+  const bulk = (direction: 'download' | 'upload') =>
+    inTurns(contenders, async ({ url, smallOnly }) => (smallOnly ? 0 : transfer(url, direction, 512)));
+  const [downloads, uploads] = [await bulk('download'), await bulk('upload')];
+
+  printTable(
+    ['', 'requests/s', 'median latency, ms', 'download, MB/s', 'upload, MB/s'],
+    contenders.map(({ name }, at) => [name, rates[at], latencies[at], downloads[at] || '', uploads[at] || '']),
+  );
+  printTarget("requests/s, times pipenet's", ratio(rates[0], rates[1]), 'at least', 2);
+  printTarget('requests/s, share of the ceiling', ratio(rates[0], rates[2]), 'at least', 0.4);
+  printTarget("latency, times pipenet's", ratio(latencies[0], latencies[1]), 'at most', 2);
+  printTarget("download, times pipenet's", ratio(downloads[0], downloads[1]), 'at least', 1.2);
+  printTarget("upload, times pipenet's download", ratio(uploads[0], downloads[1]), 'at least', 1.2);
+}

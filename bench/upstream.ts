@@ -1,0 +1,19 @@
+/** The service behind every contender, in a process of its own. */
+import { createServer } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { Readable } from 'node:stream';
+
+const SMALL = Buffer.alloc(1024, 'x');
+const MEBIBYTE = Buffer.alloc(1024 * 1024, 'x');
+
+const server = createServer({ requestTimeout: 0 }, (request, response) => {
+  const mebibytes = Number(/^\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
+  if (mebibytes) {
+    response.setHeader('content-length', mebibytes * MEBIBYTE.length);
+    Readable.from(Array.from({ length: mebibytes }, () => MEBIBYTE)).pipe(response);
+  } else if (request.method === 'PUT') {
+    request.resume().once('end', () => response.end());
+  } else {
+    response.end(SMALL);
+  }
+}).listen(0, '127.0.0.1', () => console.log(JSON.stringify({ port: (server.address() as AddressInfo).port })));

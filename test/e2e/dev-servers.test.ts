@@ -1,0 +1,42 @@
+import { expect, test } from 'vitest';
+import { startVite, startWebpack } from '../support/dev-servers.ts';
+import { TestHub } from '../support/hub.ts';
+import { connect, visit } from '../support/visit.ts';
+
+const hub = await new TestHub().start();
+
+test('a stock Vite serves its page and its reloads with no flag', async () => {
+  const vite = await startVite();
+  const refused = await hub.expose(vite.port, ['--host-header', 'keep']);
+  expect((await visit(refused.url)).status).toBe(403);
+
+  const { url, agent } = await hub.expose(vite.port);
+  const pages = await Promise.all([visit(url), visit(`${url}/main.js`), visit(`${url}/@vite/client`)]);
+  expect(pages.map(({ status }) => status)).toEqual([200, 200, 200]);
+  await agent.prints(/refuses the public Host/);
+
+  // Through an agent that has yet to learn of the refusal, as after a restart with the page still open.
+  const restarted = await hub.expose(vite.port);
+  const token = /wsToken = "(.+?)"/.exec(pages[2].text)?.[1];
+  const reload = await connect(`${restarted.url}/?token=${token}`, { protocols: ['vite-hmr'], origin: restarted.url });
+  expect(JSON.parse(await reload.next()).type).toBe('connected');
+  vite.show('second');
+  expect(JSON.parse(await reload.next()).type).toBe('full-reload');
+});
+
+test("a stock webpack serves its bundle, whose reload client dials the page's own port", async () => {
+  const webpack = await startWebpack();
+  const { url } = await hub.expose(webpack.port);
+  expect((await visit(url)).status).toBe(200);
+  const direct = await visit(`http://localhost:${webpack.port}/main.js`);
+  const bundle = await visit(`${url}/main.js`, { headers: { 'accept-encoding': 'gzip' } });
+  const namesPort = ({ text }: { text: string }) => new RegExp(`port.{1,6}${webpack.port}`).test(text);
+  expect([namesPort(direct), namesPort(bundle)]).toEqual([true, false]);
+  expect(bundle.body.length).toBe(direct.body.length);
+
+  const reload = await connect(`${url}/ws`, { origin: url });
+  const firstMessage = await reload.next();
+  expect(firstMessage).not.toContain('Invalid');
+  webpack.show('second');
+  while (!/invalid|building/.test(await reload.next()));
+});

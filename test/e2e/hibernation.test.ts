@@ -1,0 +1,73 @@
+import { describe, expect, test } from 'vitest';
+import { CountingHub } from '../support/counting-hub.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { connect, visit } from '../support/visit.ts';
+
+const hub = await (await CountingHub.build()).start();
+const upstream = await new TestUpstream().start();
+
+async function busyTunnel() {
+  const tunnel = await hub.expose(upstream.port);
+  const visitor = await connect(tunnel.url);
+  visitor.socket.send(Buffer.alloc(500_000));
+  await visitor.next();
+  await visit(tunnel.url);
+  return { ...tunnel, visitor };
+}
+
+describe.concurrent('an idle tunnel with an open WebSocket hibernates', () => {
+  test('and wakes for a visitor, with its counters and its link', async () => {
+    const { url, identity, visitor, agent } = await busyTunnel();
+    const traffic = async () => (await hub.api('GET', `/api/proxy/${identity}`)).entity.traffic;
+    await hub.untilQuiet();
+    await visit(url, { method: 'POST', body: 'after the first save' });
+    const before = await traffic();
+    await hub.hibernation(identity, () => traffic().then((after) => expect(after).toEqual(before)));
+    visitor.socket.send(Buffer.alloc(500_000, 1));
+    expect(await visitor.next()).toEqual(Buffer.alloc(500_000, 1));
+    expect((await visit(url)).status).toBe(200);
+    expect(agent.stderr).toBe('');
+  });
+
+  test('and wakes for a message from the upstream', async () => {
+    const { url, identity } = await busyTunnel();
+    const { path, arrived } = upstream.expectSocket();
+    const visitor = await connect(url + path);
+    const [, far] = await arrived;
+    await hub.hibernation(identity, async () => {
+      far.send('wake up');
+      expect(await visitor.next()).toBe('wake up');
+    });
+  });
+
+  test('and wakes for a visitor that drops', async () => {
+    const { url, identity } = await busyTunnel();
+    const { path, arrived } = upstream.expectSocket();
+    const visitor = await connect(url + path);
+    const [, far] = await arrived;
+    await hub.hibernation(identity, async () => {
+      visitor.socket.terminate();
+      expect(await new Promise((resolve) => far.once('close', resolve))).toBe(1006);
+    });
+  });
+
+  test('and heartbeats do not wake it', async () => {
+    const { identity } = await busyTunnel();
+    await hub.untilQuiet();
+    const before = await hub.counts(identity);
+    await hub.hibernation(identity, () => hub.api('GET', `/api/proxy/${identity}`));
+    expect(await hub.counts(identity)).toEqual({ ...before, starts: before.starts + 1 });
+  });
+});
+
+test('a small request costs one incoming message and no write', async () => {
+  const { url, identity } = await hub.expose(upstream.port);
+  await visit(url);
+  await hub.untilQuiet();
+  const before = await hub.counts(identity);
+  for (let count = 0; count < 200; count++) await visit(url);
+  const after = await hub.counts(identity);
+  expect(after.messages - before.messages).toBeGreaterThanOrEqual(200);
+  expect(after.messages - before.messages).toBeLessThanOrEqual(220);
+  expect(after.writes).toBe(before.writes);
+});

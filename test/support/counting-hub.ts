@@ -1,0 +1,41 @@
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { build } from 'esbuild';
+import { identityToHex } from '../../protocol/identity.ts';
+import { tempDir } from './cleanup.ts';
+import { TestHub } from './hub.ts';
+
+/** The hub saves itself within 3 s of its last traffic. */
+const SETTLE_MS = 4_000;
+/** workerd evicts an object after 10 idle seconds, and gives no sign of it. */
+const EVICTION_MS = 12_000;
+
+export type Counts = Record<'starts' | 'requests' | 'messages' | 'writes' | 'reports', number>;
+
+/** A hub that can say how often each proxy's object started, was called and wrote. */
+export class CountingHub extends TestHub {
+  static async build(): Promise<CountingHub> {
+    const bundle = join(tempDir(), 'counting-worker.js');
+    const entryPoints = [join(import.meta.dirname, 'counting-worker.js')];
+    await build({ entryPoints, outfile: bundle, bundle: true, format: 'esm', external: ['cloudflare:*', 'node:*'] });
+    return new CountingHub({ bundle });
+  }
+
+  async counts(identity: string): Promise<Counts> {
+    const response = await fetch(this.url, { headers: { 'counts-of': identityToHex(identity) } });
+    return (await response.json()) as Counts;
+  }
+
+  untilQuiet(): Promise<void> {
+    return sleep(SETTLE_MS);
+  }
+
+  /** Leaves the object alone, then runs `wake`. Throws unless that, and nothing before it, started the object anew. */
+  async hibernation(identity: string, wake: () => Promise<unknown>): Promise<void> {
+    const { starts } = await this.counts(identity);
+    await sleep(SETTLE_MS + EVICTION_MS);
+    if ((await this.counts(identity)).starts !== starts) throw new Error('Something woke the idle object');
+    await wake();
+    if ((await this.counts(identity)).starts !== starts + 1) throw new Error('The object did not hibernate');
+  }
+}

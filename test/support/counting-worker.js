@@ -1,0 +1,41 @@
+// The built hub, with counters around its objects' events. They live in the isolate, and so outlast hibernation.
+import hub, { ProxyObject as RealProxyObject } from '../../dist/worker.js';
+
+export * from '../../dist/worker.js';
+
+const counts = new Map();
+
+function countsOf(id) {
+  if (!counts.has(`${id}`)) counts.set(`${id}`, { starts: 0, requests: 0, messages: 0, writes: 0, reports: 0 });
+  return counts.get(`${id}`);
+}
+
+export class ProxyObject extends RealProxyObject {
+  constructor(state, env) {
+    const own = countsOf(state.id);
+    const { kv } = state.storage;
+    const put = kv.put.bind(kv);
+    kv.put = (...entry) => ++own.writes && put(...entry);
+    Object.defineProperty(state.storage, 'kv', { value: kv });
+    const REGISTRY = { getByName: (name) => ++own.reports && env.REGISTRY.getByName(name) };
+    super(state, { ...env, REGISTRY });
+    own.starts++;
+  }
+
+  fetch(request) {
+    countsOf(this.ctx.id).requests++;
+    return super.fetch(request);
+  }
+
+  webSocketMessage(socket, message) {
+    countsOf(this.ctx.id).messages++;
+    return super.webSocketMessage(socket, message);
+  }
+}
+
+export default {
+  fetch(request, env, context) {
+    const name = request.headers.get('counts-of');
+    return name ? Response.json(countsOf(env.PROXY.idFromName(name))) : hub.fetch(request, env, context);
+  },
+};

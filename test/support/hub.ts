@@ -1,0 +1,106 @@
+import { join } from 'node:path';
+import { type HubOptions, type LocalHub, packageRoot, startHub } from '../../host/local-hub.ts';
+import { Child } from './child.ts';
+import { atEnd, tempDir } from './cleanup.ts';
+
+export const ADMIN_TOKEN = 'admin-token-for-tests';
+export const CLI = join(packageRoot, 'agent/dist/cli.js');
+/** The machine's own Node, rather than the newer one that the tools run on. */
+export const USER_NODE = process.env.npm_node_execpath ?? process.execPath;
+
+export type Env = Record<string, string | undefined>;
+
+export const portspan = (args: (string | number)[], env: Env = {}, cwd?: string): Child =>
+  new Child(USER_NODE, [CLI, ...args.map(String)], { env, cwd });
+
+export interface CallOptions {
+  body?: unknown;
+  token?: string | null;
+  headers?: Record<string, string>;
+}
+
+/** One request to an API, with its envelope taken apart. */
+export async function callApi(address: string, method: string, path: string, options: CallOptions = {}) {
+  const { body, token = ADMIN_TOKEN } = options;
+  const response = await fetch(address + path, {
+    method,
+    headers: {
+      ...(token && { authorization: `Bearer ${token}` }),
+      ...(body !== undefined && { 'content-type': 'application/json' }),
+      ...options.headers,
+    },
+    body: typeof body === 'string' || body === undefined ? body : JSON.stringify(body),
+  });
+  const text = await response.text();
+  const chunks = text.startsWith('[') ? JSON.parse(text) : [];
+  const entities = chunks
+    .filter((chunk: { kind: string }) => chunk.kind === 'entity')
+    .map((chunk: { payload: unknown }) => chunk.payload);
+  return { status: response.status, headers: response.headers, text, chunks, entities, entity: entities[0] };
+}
+
+/** The built hub on workerd, on a domain that no dev server allows by default. */
+export class TestHub {
+  log = '';
+  readonly options: HubOptions;
+  #running: LocalHub | undefined;
+
+  constructor(options: Partial<HubOptions> = {}) {
+    const usual = { port: 0, host: '127.0.0.1', domain: 'tunnel.test', adminToken: ADMIN_TOKEN };
+    this.options = { ...usual, stateDir: tempDir(), ...options };
+    atEnd(() => this.kill());
+  }
+
+  get port(): number {
+    return this.options.port;
+  }
+
+  get url(): string {
+    return this.#running?.url ?? '';
+  }
+
+  get pid(): number {
+    return this.#running?.process.pid ?? 0;
+  }
+
+  /** What an agent needs to use this hub as its admin. */
+  get env(): Env {
+    return { CONNECTION_ADDRESS: this.url, CONNECTION_TOKEN: ADMIN_TOKEN };
+  }
+
+  async start(): Promise<this> {
+    this.#running = await startHub(this.options);
+    this.options.port = this.#running.port;
+    this.#running.process.stderr?.on('data', (text) => {
+      this.log += text;
+    });
+    return this;
+  }
+
+  async kill(): Promise<void> {
+    await this.#running?.stop('SIGKILL');
+  }
+
+  async restart(): Promise<void> {
+    await this.kill();
+    await this.start();
+  }
+
+  api(method: string, path: string, options?: CallOptions) {
+    return callApi(this.url, method, path, options);
+  }
+
+  async createProxy(body: object = {}) {
+    return (await this.api('POST', '/api/proxy/', { body })).entity;
+  }
+
+  /** Runs a command of the agent's until it says that it is ready. */
+  async serve(args: (string | number)[], env: Env = {}) {
+    const agent = portspan(['--json', ...args], { ...this.env, PORTSPAN_HOME: tempDir(), ...env });
+    return { ...(await agent.record({ event: 'ready' })), agent };
+  }
+
+  expose(target: string | number, flags: string[] = [], env: Env = {}) {
+    return this.serve(['http', target, ...flags], env);
+  }
+}

@@ -1,0 +1,42 @@
+import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
+import { createServer, type RequestListener } from 'node:http';
+import { type AddressInfo, createServer as createTcpServer, type Server, type Socket } from 'node:net';
+import { join } from 'node:path';
+import { atEnd, tempDir } from './cleanup.ts';
+
+/** Listens on a free loopback port until the end, and resolves to that port. */
+export async function listen(server: Server, host = '127.0.0.1'): Promise<number> {
+  const sockets = new Set<Socket>();
+  server.on('connection', (socket) => {
+    sockets.add(socket.on('error', () => {}).once('close', () => sockets.delete(socket)));
+  });
+  await once(server.listen({ port: 0, host, backlog: 4096 }), 'listening');
+  atEnd(() => {
+    server.close();
+    for (const socket of sockets) socket.destroy();
+  });
+  return (server.address() as AddressInfo).port;
+}
+
+export const serveHttp = (listener: RequestListener, host?: string): Promise<number> =>
+  listen(createServer({ maxHeaderSize: 1 << 18, requestTimeout: 0 }, listener), host);
+
+/** A loopback port that nothing listens on. */
+export async function freePort(): Promise<number> {
+  const server = createTcpServer();
+  const port = await listen(server);
+  await once(server.close(), 'close');
+  return port;
+}
+
+/** A self-signed certificate for localhost. */
+export function makeCertificate() {
+  const folder = tempDir();
+  const [certFile, keyFile] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
+  const request = 'req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=localhost'.split(' ');
+  const names = ['-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1'];
+  execFileSync('openssl', [...request, ...names, '-keyout', keyFile, '-out', certFile], { stdio: 'ignore' });
+  return { folder, certFile, keyFile, cert: readFileSync(certFile), key: readFileSync(keyFile) };
+}

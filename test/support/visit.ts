@@ -1,0 +1,75 @@
+import { createHash } from 'node:crypto';
+import { on, once } from 'node:events';
+import { type ClientRequest, type IncomingMessage, type RequestOptions, request } from 'node:http';
+import { buffer } from 'node:stream/consumers';
+import WebSocket from 'ws';
+import { atEnd } from './cleanup.ts';
+
+export const sha256 = (bytes: Uint8Array | string): string => createHash('sha256').update(bytes).digest('hex');
+
+export interface VisitOptions extends RequestOptions {
+  headers?: Record<string, string | string[] | number>;
+  body?: string | Uint8Array;
+}
+
+/** Starts a request for `url`, sent to loopback whatever its host. */
+export function begin(url: string, options: VisitOptions = {}): ClientRequest {
+  const { host, port, origin } = new URL(url);
+  const path = url.slice(origin.length) || '/';
+  const headers = { host, ...options.headers };
+  return request({ host: '127.0.0.1', port, path, agent: false, maxHeaderSize: 1 << 18, ...options, headers });
+}
+
+export async function open(url: string, options: VisitOptions = {}): Promise<IncomingMessage> {
+  const outgoing = begin(url, options).end(options.body);
+  const [response] = await once(outgoing, 'response');
+  outgoing.on('error', () => {});
+  return response;
+}
+
+export async function visit(url: string, options: VisitOptions = {}) {
+  const response = await open(url, options);
+  const body = await buffer(response);
+  const { statusCode: status, statusMessage, headers, rawHeaders } = response;
+  return { status, statusMessage, headers, rawHeaders, body, text: body.toString(), json: () => JSON.parse(`${body}`) };
+}
+
+export interface SocketOptions extends WebSocket.ClientOptions {
+  protocols?: string[];
+}
+
+/** Dials a WebSocket on loopback. Messages queue from the start, so none is missed. */
+export function dial(url: string, { protocols, ...options }: SocketOptions = {}) {
+  const { host, port, origin } = new URL(url);
+  const address = `ws://127.0.0.1:${port}${url.slice(origin.length)}`;
+  const socket = new WebSocket(address, protocols, { ...options, headers: { host, ...options.headers } });
+  const messages = on(socket, 'message', { close: ['close'] });
+  socket.on('error', () => {});
+  atEnd(() => socket.terminate());
+  return {
+    socket,
+    closed: new Promise<{ code: number; reason: string }>((resolve) => {
+      socket.once('close', (code, reason) => resolve({ code, reason: `${reason}` }));
+    }),
+    /** Text as a string, binary as a Buffer. */
+    async next() {
+      const { value, done } = await messages.next();
+      if (done) throw new Error('The socket closed first');
+      return value[1] ? value[0] : `${value[0]}`;
+    },
+  };
+}
+
+export async function connect(url: string, options?: SocketOptions) {
+  const visitor = dial(url, options);
+  await once(visitor.socket, 'open');
+  return visitor;
+}
+
+/** The HTTP answer to an upgrade that is expected to be refused. */
+export async function refusedUpgrade(url: string, options?: SocketOptions) {
+  const { socket } = dial(url, options);
+  socket.once('open', () => socket.emit('error', new Error('The upgrade was accepted')));
+  const [, response] = await once(socket, 'unexpected-response');
+  return { status: response.statusCode, headers: response.headers, text: `${await buffer(response)}` };
+}

@@ -1,0 +1,52 @@
+import * as fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { MAX_POOL_SIZE, Pool } from '../../src/tunnel/pool.ts';
+import { FakeClock } from '../support/fake-clock.ts';
+
+const step = fc.oneof(
+  fc.record({ arrive: fc.constant(true) }),
+  fc.record({ wait: fc.nat(5000) }),
+  fc.record({ makeRoom: fc.nat(3) }),
+  fc.record({ accept: fc.nat(20) }),
+);
+
+test('each visitor is offered in order, and is either accepted or turned away at exactly 8 s', () => {
+  fc.assert(
+    fc.property(fc.array(step, { size: 'large' }), (steps) => {
+      const clock = new FakeClock();
+      const pool = new Pool(clock);
+      const visitors: { outcomes: string[]; offer(): boolean; turnAway(): void }[] = [];
+      const offered: number[] = [];
+      let room = 0;
+      for (const action of steps) {
+        if ('wait' in action) clock.advance(action.wait);
+        if ('makeRoom' in action) {
+          room += action.makeRoom;
+          pool.dispatch();
+        }
+        if ('arrive' in action) {
+          const [number, arrivedAt, outcomes] = [visitors.length, clock.now(), [] as string[]];
+          const offer = () => room > 0 && room-- > 0 && offered.push(number) > 0;
+          visitors.push({ outcomes, offer, turnAway: () => outcomes.push(`refused after ${clock.now() - arrivedAt}`) });
+          pool.enter(visitors[number]);
+        }
+        const chosen = 'accept' in action && visitors[offered[action.accept]];
+        if (chosen && chosen.outcomes.length === 0) {
+          chosen.outcomes.push('accepted');
+          pool.leave(chosen);
+        }
+      }
+      clock.advance(9000);
+      for (const { outcomes } of visitors) expect(['accepted', 'refused after 8000']).toContain(outcomes.join());
+      expect(offered).toEqual([...new Set(offered)].sort((a, b) => a - b));
+      expect([pool.size, clock.pendingTimers]).toEqual([0, 0]);
+    }),
+  );
+});
+
+test('a full pool turns the next visitor away at once', () => {
+  const pool = new Pool(new FakeClock());
+  let refused = 0;
+  for (let count = 0; count < MAX_POOL_SIZE + 5; count++) pool.enter({ offer: () => false, turnAway: () => refused++ });
+  expect([pool.size, refused]).toEqual([MAX_POOL_SIZE, 5]);
+});

@@ -1,0 +1,83 @@
+import * as fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { Budget } from '../../protocol/link/budget.ts';
+import { type Frame, FrameType } from '../../protocol/link/frames.ts';
+import { GROWTH_BUDGET, INITIAL_WINDOW, MAX_WINDOW } from '../../protocol/link/limits.ts';
+import { Pacer } from '../../protocol/link/pacer.ts';
+import { ReceiveWindow } from '../../protocol/link/receive-window.ts';
+import { SendQueue } from '../../protocol/link/send-queue.ts';
+
+const ZEROS = new Uint8Array(8 << 20);
+const data = (length: number): Frame => ({
+  type: FrameType.Data,
+  stream: 1,
+  end: false,
+  payload: ZEROS.subarray(0, length),
+});
+
+test('windows stay within their budget, never stall a reader, and give everything back', () => {
+  const step = fc.tuple(fc.nat(7), fc.constantFrom('write', 'send', 'consume', 'ack'), fc.nat(ZEROS.length));
+  fc.assert(
+    fc.property(fc.array(step, { minLength: 200, maxLength: 600 }), (steps) => {
+      const budget = new Budget();
+      const streams = Array.from({ length: 8 }, () => ({
+        sender: new SendQueue(budget),
+        receiver: new ReceiveWindow(budget, 0),
+        unread: [] as Frame[],
+        owed: 0,
+      }));
+      const act = (stream: (typeof streams)[0], action: string, size = 0) => {
+        const { sender, receiver, unread } = stream;
+        if (action === 'write') {
+          sender.push(data(size));
+          stream.owed += size;
+        }
+        if (action === 'ack') sender.acknowledge(receiver.ack);
+        while (action === 'send' && sender.canSend) receiver.receive(unread[unread.push(sender.take() as Frame) - 1]);
+        for (const frame of action === 'consume' ? unread.splice(0) : []) {
+          receiver.consume(frame, 0);
+          stream.owed -= frame.payload.length;
+        }
+        const unreadBytes = unread.reduce((sum, frame) => sum + frame.payload.length, 0);
+        if (unreadBytes > MAX_WINDOW || budget.freeCredit < 0) throw new Error('over budget');
+      };
+      for (const [number, action, size] of steps) act(streams[number], action, size);
+      for (const stream of streams) {
+        for (let round = 0; round < 10_000 && !stream.sender.isEmpty; round++) {
+          for (const action of ['send', 'consume', 'ack']) act(stream, action);
+        }
+        act(stream, 'consume');
+        expect(stream.owed).toBe(0);
+        stream.receiver.release();
+      }
+      expect(budget).toMatchObject({ freeCredit: GROWTH_BUDGET, heldBytes: 0 });
+    }),
+    { numRuns: 40 },
+  );
+});
+
+test('a receiver takes a full window and not a byte more', () => {
+  expect(() => new ReceiveWindow(new Budget(), 0).receive(data(INITIAL_WINDOW + 1))).toThrow('beyond the window');
+  const window = new ReceiveWindow(new Budget(), 0);
+  window.receive(data(INITIAL_WINDOW));
+  expect(() => window.receive(data(0))).toThrow('beyond the window');
+});
+
+test.each([
+  { roundTrip: 1, bytesPerMs: 10_000, maxQueueMs: 60 },
+  { roundTrip: 50, bytesPerMs: 100_000, maxQueueMs: 100 },
+])('the pacer fills a path of %o without a long queue', ({ roundTrip, bytesPerMs, maxQueueMs }) => {
+  const pacer = new Pacer();
+  const echoes: number[] = [];
+  let [freeAt, sent] = [0, 0];
+  for (let now = 0; now < 5000; now++) {
+    while (echoes[0] <= now && echoes.shift()) pacer.echoed(now);
+    while (pacer.room > 0) {
+      freeAt = Math.max(freeAt, now) + 65_536 / bytesPerMs;
+      sent += 65_536;
+      if (pacer.count(65_536, now)) echoes.push(freeAt + roundTrip);
+    }
+    expect(freeAt - now).toBeLessThan(maxQueueMs);
+  }
+  expect(sent / 5000).toBeGreaterThan(0.9 * bytesPerMs);
+});

@@ -1,0 +1,14 @@
+import { defineConfig } from 'vitest/config';
+
+// Timeouts only catch hangs. Several tests wait out the product's own windows, so more files run than there are cores.
+const shared = { testTimeout: 120_000, hookTimeout: 120_000, maxConcurrency: 8, setupFiles: ['test/support/setup.ts'] };
+
+export default defineConfig({
+  test: {
+    maxWorkers: 4,
+    projects: [
+      { test: { ...shared, name: 'node', include: ['test/{unit,e2e}/**/*.test.ts'] } },
+      { test: { ...shared, name: 'system', include: ['test/system/**/*.test.ts'] } },
+    ],
+  },
+});
