@@ -1,4 +1,6 @@
 import { fitReason, isSendableCode } from '../protocol/link/close-codes.ts';
+import { encodeFrames, type Frame } from '../protocol/link/frames.ts';
+import { INITIAL_WINDOW } from '../protocol/link/limits.ts';
 
 /** What the events of one hibernatable socket go to. */
 export interface SocketOwner {
@@ -23,6 +25,13 @@ export function acceptSocket(state: DurableObjectState, headers: HeadersInit): [
 /** Sends unless the socket has closed, which its close event deals with. */
 export function send(socket: WebSocket, message: string | Uint8Array): void {
   if (socket.readyState === WebSocket.OPEN) socket.send(message);
+}
+
+export function sendFrames(socket: WebSocket, frames: Frame[]): void {
+  const message = encodeFrames(frames);
+  send(socket, message);
+  // The runtime has its own hold on the bytes. Letting go now keeps a fast transfer's garbage from piling up.
+  if (message.length > INITIAL_WINDOW) (message.buffer as ArrayBuffer).transfer(0);
 }
 
 /** Closes with any code and reason, in any state, and leaves nothing to restore after hibernation. */

@@ -47,9 +47,14 @@ export const frameSize = (frame: Frame): number => HEADER_BYTES + frame.payload.
 
 export const linkFrame = (type: FrameType, payload = EMPTY): Frame => ({ type, stream: 0, end: false, payload });
 
-export function encodeFrames(frames: readonly Frame[]): Uint8Array {
-  // Every byte is written below, so zeroing them first would be wasted on the hottest path.
-  const message = Buffer.allocUnsafe(frames.reduce((size, frame) => size + frameSize(frame), 0));
+/** Memory for a message. It need not be zeroed, since every byte is written. */
+export type Allocate = (size: number) => Uint8Array;
+
+export function encodeFrames(
+  frames: readonly Frame[],
+  allocate: Allocate = (size) => new Uint8Array(size),
+): Uint8Array {
+  const message = allocate(frames.reduce((size, frame) => size + frameSize(frame), 0));
   let at = 0;
   for (const frame of frames) {
     message[at] = frame.end ? frame.type | END_FLAG : frame.type;

@@ -4,7 +4,7 @@ import { ProtocolError } from './close-codes.ts';
 import { decodeAck, EMPTY, type Frame, FrameType, isSequenced, linkFrame } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
 import type { Progress } from './messages.ts';
-import { Outbox, type SendMessage } from './outbox.ts';
+import { Outbox, type SendFrames } from './outbox.ts';
 import { Stream, type StreamScheduler, type StreamSnapshot } from './stream.ts';
 
 export interface MultiplexerOptions {
@@ -60,7 +60,7 @@ export class Multiplexer implements StreamScheduler {
   }
 
   /** Starts to use a link. `peer` is the other end's greeting; without it, the link was never lost. */
-  attach(send: SendMessage, peer?: Progress): void {
+  attach(send: SendFrames, peer?: Progress): void {
     this.detach();
     const outbox = new Outbox(this.clock, send);
     if (peer) this.#reconcile(peer);

@@ -1,15 +1,16 @@
 import type { Cancel, Clock } from '../clock.ts';
-import { ackFrame, encodeFrames, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
+import { ackFrame, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
 import { ACK_DELAY_MS, BATCH_BYTES } from './limits.ts';
 import { Pacer } from './pacer.ts';
 import type { Stream } from './stream.ts';
 
-export type SendMessage = (message: Uint8Array) => void;
+/** Sends frames as one message. */
+export type SendFrames = (frames: Frame[]) => void;
 
 /** Decides what goes out on one link, and when: streams take turns, and frames share messages. */
 export class Outbox {
   readonly #clock: Clock;
-  readonly #send: SendMessage;
+  readonly #send: SendFrames;
   readonly #pacer = new Pacer();
   /** In the order of their turns. */
   readonly #ready = new Set<Stream>();
@@ -20,7 +21,7 @@ export class Outbox {
   #cancelDelay: Cancel | undefined;
   #closed = false;
 
-  constructor(clock: Clock, send: SendMessage) {
+  constructor(clock: Clock, send: SendFrames) {
     this.#clock = clock;
     this.#send = send;
   }
@@ -61,7 +62,7 @@ export class Outbox {
       const frames = this.#takeControl();
       this.#takeTurns(frames, served);
       if (frames.length === 0) break;
-      this.#send(encodeFrames(frames));
+      this.#send(frames);
     }
     this.#waitingSince = undefined;
     for (const stream of served) stream.wakeWriter();

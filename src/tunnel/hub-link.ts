@@ -1,7 +1,7 @@
 import { LinkClose, ProtocolError } from '../../protocol/link/close-codes.ts';
 import { decodeFrames, type Frame } from '../../protocol/link/frames.ts';
 import { HEARTBEAT_INTERVAL_MS, LINK_SILENCE_MS, MAX_HELD_BYTES } from '../../protocol/link/limits.ts';
-import { backlogOf, closeSocket, type SocketOwner, send } from '../sockets.ts';
+import { backlogOf, closeSocket, type SocketOwner, sendFrames } from '../sockets.ts';
 import { attach, type LinkAttachment } from './attachments.ts';
 import type { Tunnel } from './tunnel.ts';
 
@@ -34,8 +34,8 @@ export class HubLink implements SocketOwner {
     attach(this.#socket, Object.assign(this.facts, changes));
   }
 
-  send(message: Uint8Array): void {
-    send(this.#socket, message);
+  send(frames: Frame[]): void {
+    sendFrames(this.#socket, frames);
   }
 
   /** Ends the link if its bridge has gone silent, or acknowledges what it never reads. */
@@ -57,7 +57,7 @@ export class HubLink implements SocketOwner {
     this.facts.heardAt = this.#tunnel.clock.now();
     try {
       if (typeof message === 'string') throw new ProtocolError('a link carries binary messages');
-      for (const frame of decodeFrames(Buffer.from(message))) if (this.#open) this.#listener.onFrame(frame);
+      for (const frame of decodeFrames(new Uint8Array(message))) if (this.#open) this.#listener.onFrame(frame);
     } catch (error) {
       if (!(error instanceof ProtocolError)) console.error(error);
       this.#fail(LinkClose.ProtocolError, error instanceof ProtocolError ? error.message : 'frame not understood');

@@ -1,5 +1,5 @@
 import { LinkClose, ProtocolError } from '../../protocol/link/close-codes.ts';
-import { encodeFrames, type Frame, FrameType, linkFrame } from '../../protocol/link/frames.ts';
+import { type Frame, FrameType, linkFrame } from '../../protocol/link/frames.ts';
 import { MAX_STREAMS, RESUME_WINDOW_MS } from '../../protocol/link/limits.ts';
 import { Greeting } from '../../protocol/link/messages.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
@@ -88,7 +88,7 @@ export class RemoteBridge implements LinkListener, Busy {
     this.#streams.skipIdsUpTo(facts.atRest.highestStream);
     this.#link = link;
     this.#pausedAt = undefined;
-    this.#streams.attach((message) => link.send(message));
+    this.#streams.attach((frames) => link.send(frames));
   }
 
   end(code: number, reason: string): void {
@@ -156,14 +156,14 @@ export class RemoteBridge implements LinkListener, Busy {
     const now = Math.max(this.#tunnel.clock.now(), newest + 1);
     this.joinedAt = Math.min(hello.joinedAt || now, now);
     link.remember({ joinedAt: this.joinedAt, draining: this.#draining });
-    this.#streams.attach((message) => link.send(message), hello);
+    this.#streams.attach((frames) => link.send(frames), hello);
     this.#pausedAt = undefined;
     this.#tunnel.bridges.resolveTakeover(this);
     if (this.paused) return;
 
     // Sent now, ahead of the streams' frames, which leave once this event is over.
     const welcome = Greeting.encode({ ...this.#streams.progress, joinedAt: this.joinedAt, url: link.facts.url });
-    link.send(encodeFrames([linkFrame(FrameType.Welcome, welcome)]));
+    link.send([linkFrame(FrameType.Welcome, welcome)]);
     this.#tunnel.pool.dispatch();
     this.#tunnel.report();
   }

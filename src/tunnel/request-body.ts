@@ -20,14 +20,14 @@ export class RequestBody {
       }
       if (!spend(value.length)) return;
       left -= value.length;
-      // A copy, so that a few bytes kept for replay do not keep a whole buffer.
-      if (!stream.write(FrameType.Data, value.slice(), left <= 0) && left > 0) {
+      // A short read is copied, so that a few bytes kept for replay do not keep a whole buffer.
+      const isShort = value.length * 2 < value.buffer.byteLength;
+      if (!stream.write(FrameType.Data, isShort ? value.slice() : value, left <= 0) && left > 0) {
         await new Promise<void>((resolve) => {
           this.#resume = resolve;
         });
       }
-      const wasFull = value.length === value.buffer.byteLength && value.length < BATCH_BYTES;
-      buffer = wasFull ? new Uint8Array(Math.min(left, BATCH_BYTES)) : new Uint8Array(value.buffer);
+      buffer = isShort ? new Uint8Array(value.buffer) : new Uint8Array(Math.min(left, BATCH_BYTES));
     }
   }
 

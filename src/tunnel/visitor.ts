@@ -34,6 +34,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   #stream: Stream | undefined;
   #responseBody: ResponseBody | undefined;
   #offers = 0;
+  #isWatched = false;
   #activeAt: number;
 
   constructor(tunnel: Tunnel, request: Request, url: URL, target: string) {
@@ -57,7 +58,6 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       this.#answer = resolve;
       if (this.#head.length > MAX_PAYLOAD_BYTES) return this.#fail('head-too-large');
       if (this.#tunnel.meter.exhausted) return this.#fail('traffic-limit-exceeded');
-      this.#request.signal.addEventListener('abort', () => this.#leave());
       this.#tunnel.keepAwake(this);
       this.#tunnel.pool.enter(this);
     });
@@ -69,7 +69,10 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       return true;
     }
     this.#bridge = this.#tunnel.bridges.pick();
-    if (!this.#bridge) return false;
+    if (!this.#bridge) {
+      this.#watchForLeaving();
+      return false;
+    }
     if (this.#offers++ === 0 && !this.#spend('user_read', this.#head.length)) return true;
     const stream = this.#bridge.open();
     this.#stream = stream;
@@ -116,6 +119,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   settle(now: number): boolean {
     if (now - this.#activeAt > MAX_SILENCE_MS) this.#fail('upstream-not-reachable');
     else this.#bridge?.markBusy();
+    this.#watchForLeaving();
     return false;
   }
 
@@ -146,6 +150,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     const response = new Response(responseBody.readable, init);
     this.#responseBody = responseBody;
     this.#passOn(frame, body);
+    if (!frame.end) this.#watchForLeaving();
     return response;
   }
 
@@ -170,6 +175,15 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     const fits = this.#tunnel.meter.spend(direction, bytes);
     if (!fits) this.#fail('traffic-limit-exceeded');
     return fits;
+  }
+
+  /** Not done for the many requests that are answered at once, since a signal is costly to make. */
+  #watchForLeaving(): void {
+    if (this.#isWatched) return;
+    this.#isWatched = true;
+    const { signal } = this.#request;
+    if (signal.aborted) this.#tunnel.clock.soon(() => this.#leave());
+    else signal.addEventListener('abort', () => this.#leave());
   }
 
   #leave(): void {

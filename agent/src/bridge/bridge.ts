@@ -2,7 +2,7 @@ import type { EventEmitter } from 'node:events';
 import { basicHeader } from '../../../protocol/authorization.ts';
 import { Budget } from '../../../protocol/link/budget.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
-import { encodeFrames, type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
+import { type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_KEY_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
 import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { Greeting } from '../../../protocol/link/messages.ts';
@@ -100,7 +100,7 @@ export class Bridge {
 
   #greet(): void {
     const hello = Greeting.encode({ ...this.#streams.progress, joinedAt: this.#joinedAt });
-    this.#link?.send(encodeFrames([linkFrame(FrameType.Hello, hello)]));
+    this.#link?.send([linkFrame(FrameType.Hello, hello)]);
   }
 
   #receive(frame: Frame): void {
@@ -120,9 +120,9 @@ export class Bridge {
     this.#joinedAt = welcome.joinedAt ?? 0;
     this.url = welcome.url ?? '';
     this.#clearTimer('resume');
-    this.#streams.attach((message) => {
-      this.traffic.up += message.length;
-      this.#link?.send(message);
+    this.#streams.attach((frames) => {
+      for (const frame of frames) if (isSequenced(frame.type)) this.traffic.up += frame.payload.length;
+      this.#link?.send(frames);
     }, welcome);
     if (this.state === 'draining') this.#streams.signal(FrameType.Drain);
     else if (this.state !== 'closed') this.#setState('connected');

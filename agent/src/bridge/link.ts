@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import WebSocket from 'ws';
 import { fitReason, isFinal, LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
-import { decodeFrames, type Frame } from '../../../protocol/link/frames.ts';
+import { decodeFrames, encodeFrames, type Frame } from '../../../protocol/link/frames.ts';
 import {
   HEARTBEAT,
   HEARTBEAT_ANSWER,
@@ -14,6 +14,7 @@ import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
 import { readEnvelope } from '../client/request.ts';
 import { errorMessage, PortspanError, toError } from '../errors.ts';
 import { isLoopbackHost, routeTo } from '../network.ts';
+import { returnBuffer, takeBuffer } from './buffer-pool.ts';
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 const WATCH_INTERVAL_MS = 1_000;
@@ -70,8 +71,10 @@ export class Link {
       .on('close', (code, reason) => this.#closed(code, reason.toString()));
   }
 
-  send(message: Uint8Array): void {
-    if (this.#socket.readyState === WebSocket.OPEN) this.#socket.send(message);
+  send(frames: Frame[]): void {
+    if (this.#socket.readyState !== WebSocket.OPEN) return;
+    const message = encodeFrames(frames, takeBuffer);
+    this.#socket.send(message, () => returnBuffer(message));
   }
 
   /** Resolves when the hub has been told, or a second has passed. */
