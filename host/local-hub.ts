@@ -70,9 +70,7 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
   });
   const exited = once(child, 'close');
   if (child.pid) recordHolder(child.pid);
-  const killOnExit = () => child.kill('SIGKILL');
-  process.once('exit', killOnExit);
-  child.once('exit', () => process.off('exit', killOnExit));
+  endWithThisProcess(child);
 
   const port = await listeningPort(child, exited, `${host}:${options.port}`);
   const reachableHost = options.host === '0.0.0.0' || options.host === '::' ? '127.0.0.1' : host;
@@ -88,6 +86,14 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
       await exited;
     },
   };
+}
+
+/** Even after `kill -9`, no workerd may stay behind holding the port and the state. Windows sees to that itself. */
+function endWithThisProcess(child: ChildProcess): void {
+  if (process.platform === 'win32' || !child.pid) return;
+  // `read` returns when our end of its pipe closes.
+  const watcher = spawn('sh', ['-c', `read _; kill -9 ${child.pid}`], { detached: true, stdio: ['pipe', 'ignore', 'ignore'] });
+  child.once('exit', () => watcher.kill('SIGKILL'));
 }
 
 async function listeningPort(child: ChildProcess, exited: Promise<unknown>, address: string): Promise<number> {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { gzipSync } from 'node:zlib';
-import { afterAll, describe, expect, test, vi } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { TestHub } from '../support/hub.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { begin, connect, open, sha256, visit } from '../support/visit.ts';
@@ -12,8 +12,6 @@ const hub = await new TestHub().start();
 const upstream = await new TestUpstream().start();
 const { url } = await hub.expose(upstream.port);
 const MiB = 1024 * 1024;
-
-afterAll(() => expect(hub.log).not.toMatch(/TypeError|RangeError/));
 
 describe('requests arrive unchanged', () => {
   test.each(['/a%2Fb/%41;x=1?q=a%20b+c&q=%zz&empty=', '//double//slash', '/?', '/api/proxy/', '/api/link/abc/'])(
@@ -252,3 +250,5 @@ describe('streaming', () => {
     expect(await reload.next()).toBe('still here');
   });
 });
+
+test('none of the above made the hub throw', () => expect(hub.log).not.toMatch(/TypeError|RangeError/));
