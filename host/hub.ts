@@ -1,6 +1,6 @@
 #!/usr/bin/env node
 /** `npm run hub`: the hub alone, on workerd. */
-import { Command, InvalidArgumentError } from 'commander';
+import { Command, InvalidArgumentError, Option } from 'commander';
 import { isHostname, normalizeHostname } from '../protocol/identity.ts';
 import { startHub } from './local-hub.ts';
 import { adminTokenPath } from './state-dir.ts';
@@ -16,19 +16,37 @@ function parseDomain(text: string): string {
   return domain;
 }
 
+/** The Worker's other variables come from the environment, under their own names. */
+function hubSettings(): Record<string, string> {
+  const isSetting = (name: string) => /^(PORTSPAN_(GATEWAY_TOKEN|GUEST_\w+|HOSTNAMES)|HUB_HOST)$/.test(name);
+  return Object.fromEntries(
+    Object.entries(process.env).flatMap(([name, value]) => (value && isSetting(name) ? [[name, value]] : [])),
+  );
+}
+
 const flags = new Command('portspan-hub')
   .description('Run a Portspan hub on this machine.')
   .option('--port <port>', 'the port to listen on; 0 takes any', parsePort, 8787)
   .option('--host <address>', 'the address to listen on', '127.0.0.1')
   .option('--domain <domain>', 'tunnels are subdomains of this', parseDomain, 'localhost')
   .option('--state <dir>', 'where state is kept', '.portspan/hub')
+  .addOption(
+    new Option('--gateway <mode>', 'who gets subdomains without a key')
+      .choices(['closed', 'token', 'open'])
+      .env('PORTSPAN_GATEWAY')
+      .default('closed'),
+  )
   .exitOverride((error) => process.exit(error.exitCode && 2))
   .parse()
-  .opts<{ port: number; host: string; domain: string; state: string }>();
+  .opts<{ port: number; host: string; domain: string; state: string; gateway: string }>();
 
 try {
   const adminToken = process.env.PORTSPAN_ADMIN_TOKEN?.trim() || undefined;
-  const hub = await startHub({ ...flags, stateDir: flags.state, adminToken });
+  const variables = { ...hubSettings(), PORTSPAN_GATEWAY: flags.gateway };
+  if (flags.gateway === 'token' && !process.env.PORTSPAN_GATEWAY_TOKEN) {
+    throw new Error('--gateway token needs the token. Set PORTSPAN_GATEWAY_TOKEN.');
+  }
+  const hub = await startHub({ ...flags, stateDir: flags.state, adminToken, variables });
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
     process.once(signal, () => hub.stop().then(() => process.exit(0)));
   }

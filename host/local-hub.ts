@@ -92,7 +92,10 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
 function endWithThisProcess(child: ChildProcess): void {
   if (process.platform === 'win32' || !child.pid) return;
   // `read` returns when our end of its pipe closes.
-  const watcher = spawn('sh', ['-c', `read _; kill -9 ${child.pid}`], { detached: true, stdio: ['pipe', 'ignore', 'ignore'] });
+  const watcher = spawn('sh', ['-c', `read _; kill -9 ${child.pid}`], {
+    detached: true,
+    stdio: ['pipe', 'ignore', 'ignore'],
+  });
   child.once('exit', () => watcher.kill('SIGKILL'));
 }
 

@@ -1,10 +1,13 @@
 /** What the HTTP API returns. Fields are snake_case, as on the wire. */
+import type { Status } from './envelope.ts';
 
 /** Bytes from and to visitors, heads included. */
 export interface Traffic {
   user_read: number;
   user_write: number;
 }
+
+export const totalOf = (traffic: Traffic): number => traffic.user_read + traffic.user_write;
 
 export interface ProxyState {
   status: 'connected' | 'disconnected';
@@ -16,7 +19,11 @@ export interface ProxyEntity extends ProxyState {
   identity: string;
   name: string;
   url: string;
+  /** The key that made it, `@admin` or `@guest`. */
+  owner: string;
   traffic_limit: number | null;
+  /** How many agents may serve it at once. */
+  connection_limit: number | null;
   created_at: string;
 }
 
@@ -24,4 +31,108 @@ export interface ProxyEntity extends ProxyState {
 export interface ProxyWithCredentials extends ProxyEntity {
   username: string;
   password: string;
+}
+
+export const PERMISSIONS = ['MASTER', 'PROXY', 'BRIDGE', 'READ_ONLY'] as const;
+export type Permission = (typeof PERMISSIONS)[number];
+
+/** What a key may use on a hub. A missing figure means no limit. */
+export interface Quota {
+  proxies?: number;
+  bytes?: number;
+}
+
+/** What a key, or the key that an invitation will become, is allowed. */
+export interface Grant {
+  permissions: Permission[];
+  quota: Quota;
+}
+
+export interface KeyEntity extends Grant {
+  index: number;
+  identity: string;
+  /** PEM. */
+  key: string;
+  fingerprint: string;
+  created_at: string;
+}
+
+export interface InvitationEntity extends Grant {
+  index: number;
+  expires_at: string;
+  /** Shown once. */
+  code?: string;
+}
+
+export interface ChallengeEntity {
+  identity: string;
+  nonce: string;
+}
+
+export interface TokenEntity {
+  token: string;
+  expires_at: string;
+}
+
+export interface CallerEntity extends Grant {
+  identity: string;
+  expires_at: string | null;
+}
+
+export interface HealthEntity {
+  healthy: boolean;
+  role: 'hub' | 'agent';
+  version: string;
+  time: string;
+}
+
+export interface PingEntity {
+  index: number;
+  time: string;
+}
+
+export interface HubStatEntity {
+  proxies: number;
+  connected: number;
+  /** Removed proxies included. */
+  traffic: Traffic;
+}
+
+export interface EventEntity {
+  index: number;
+  time: string;
+  /** Such as `proxy.created` or `link.closed`. */
+  type: string;
+  /** The proxy or key that it is about. */
+  subject: string;
+  detail: string;
+}
+
+/** The outcome of one record of a bulk request: the new proxy, or `error`. */
+export interface RecordResult extends Partial<ProxyWithCredentials> {
+  /** From zero, in the order sent. */
+  record: number;
+  error?: Status;
+}
+
+export interface BridgeEntity {
+  index: number;
+  identity: string;
+  name: string;
+  url: string;
+  target: string;
+  status: 'connected' | 'connecting' | 'disconnected';
+  /** Why the hub ended the bridge, if it did. */
+  error: string | null;
+  /** Since the bridge last connected. */
+  traffic: Traffic;
+}
+
+export interface AgentStatEntity {
+  pid: number;
+  hub: string;
+  bridges: number;
+  connected: number;
+  remote_url: string | null;
+  listen_url: string | null;
 }

@@ -10,6 +10,12 @@ export interface Env {
   /** Where the API answers, if not on DOMAIN itself. */
   HUB_HOST?: string;
   PORTSPAN_ADMIN_TOKEN?: string;
+  /** Who gets subdomains without a key: `closed`, `token` or `open`. */
+  PORTSPAN_GATEWAY?: string;
+  PORTSPAN_GATEWAY_TOKEN?: string;
+  PORTSPAN_GUEST_BYTES?: string;
+  PORTSPAN_GUEST_CONNECTIONS?: string;
+  PORTSPAN_GUEST_IDLE_SECONDS?: string;
 }
 
 export const proxyObject = (env: Env, identity: string) => env.PROXY.getByName(identityToHex(identity));

@@ -1,4 +1,4 @@
-import { api } from './api/app.ts';
+import { serveHubHost } from './api/front-door.ts';
 import { type Env, proxyObject } from './env.ts';
 import { destinationOf } from './hosts.ts';
 
@@ -6,9 +6,10 @@ export { Registry } from './registry/registry.ts';
 export { ProxyObject } from './tunnel/proxy-object.ts';
 
 export default {
-  fetch(request, env, context) {
-    const destination = destinationOf(new URL(request.url), env);
-    if (destination.to === 'hub') return api.fetch(request, env, context);
+  fetch(request, env) {
+    const url = new URL(request.url);
+    const destination = destinationOf(url, env);
+    if (destination.to === 'hub') return serveHubHost(request, url, env);
     // The original request, since one built anew would follow redirects and could not be a GET with a body.
     return proxyObject(env, destination.identity).fetch(request);
   },

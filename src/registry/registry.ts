@@ -1,72 +1,26 @@
 import { DurableObject } from 'cloudflare:workers';
 import type { ProxyState } from '../../protocol/entities.ts';
-import { generateIdentity, identityOfName } from '../../protocol/identity.ts';
-import { generateSecret, hashSecret } from '../../protocol/secrets.ts';
-import { type Env, proxyObject } from '../env.ts';
+import { createHubApi } from '../api/hub-api.ts';
+import type { Env } from '../env.ts';
+import { visitorAddress } from '../visitor-address.ts';
+import { Services } from './services.ts';
 
-type Row = { position: number; identity: string; name: string; traffic_limit: number | null; created_at: number };
-
-/** The list of proxies. It is on the control path only. */
+/** The one object with the keys, the list of proxies and the events. It serves the API, and no visitor. */
 export class Registry extends DurableObject<Env> {
-  readonly #sql = this.ctx.storage.sql;
+  readonly #services = new Services(this.ctx.storage, this.env);
+  readonly #api = createHubApi(this.#services);
 
-  constructor(state: DurableObjectState, env: Env) {
-    super(state, env);
-    this.#sql.exec(`CREATE TABLE IF NOT EXISTS proxies (position INTEGER PRIMARY KEY AUTOINCREMENT,
-      identity TEXT UNIQUE, name TEXT, traffic_limit INTEGER, created_at INTEGER, status TEXT)`);
+  override fetch(request: Request): Response | Promise<Response> {
+    return this.#api(request, visitorAddress(request));
   }
 
-  async create(name = generateIdentity(), trafficLimit: number | null = null) {
-    const identity = identityOfName(name);
-    if (this.#find(identity)) return undefined;
-    this.#sql.exec(
-      'INSERT INTO proxies (identity, name, traffic_limit, created_at) VALUES (?, ?, ?, ?)',
-      ...[identity, name, trafficLimit, Date.now()],
-    );
-    const { stored, shown } = newCredential();
-    await proxyObject(this.env, identity).provision({ identity, name, trafficLimit }, stored);
-    const proxy = await this.get(identity);
-    return proxy && { ...proxy, ...shown };
+  override alarm(): Promise<void> {
+    return this.#services.upkeep.run();
   }
 
-  async addCredential(identity: string) {
-    const proxy = await this.get(identity);
-    const { stored, shown } = newCredential();
-    return proxy && (await proxyObject(this.env, identity).addCredential(stored)) ? { ...proxy, ...shown } : undefined;
+  /** From a proxy's object. Answers with the total at which it must stop, if its owner has a quota. */
+  report(identity: string, state: ProxyState): number | null | undefined {
+    const row = this.#services.tracker.record(identity, state);
+    return row && this.#services.tracker.allowanceOf(row);
   }
-
-  async get(identity: string) {
-    const row = this.#find(identity);
-    return row && this.#describe(row);
-  }
-
-  list() {
-    return Promise.all(Array.from(this.#sql.exec<Row>('SELECT * FROM proxies'), (row) => this.#describe(row)));
-  }
-
-  async remove(identity: string) {
-    const proxy = await this.get(identity);
-    if (proxy) await proxyObject(this.env, identity).destroy();
-    this.#sql.exec('DELETE FROM proxies WHERE identity = ?', identity);
-    return proxy;
-  }
-
-  report(identity: string, { status }: ProxyState): void {
-    this.#sql.exec('UPDATE proxies SET status = ? WHERE identity = ?', status, identity);
-  }
-
-  #find(identity: string): Row | undefined {
-    return this.#sql.exec<Row>('SELECT * FROM proxies WHERE identity = ?', identity).toArray()[0];
-  }
-
-  async #describe({ position, identity, name, traffic_limit, created_at }: Row) {
-    const live = await proxyObject(this.env, identity).liveState();
-    const state = { status: live?.status, traffic: live?.traffic };
-    return { index: position, identity, name, traffic_limit, created_at: new Date(created_at).toISOString(), ...state };
-  }
-}
-
-function newCredential() {
-  const shown = { username: generateIdentity(), password: generateSecret() };
-  return { shown, stored: { username: shown.username, passwordHash: hashSecret(shown.password) } };
 }

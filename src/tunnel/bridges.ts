@@ -34,6 +34,11 @@ export class Bridges {
     if (this.#byKey.get(bridge.key) === bridge) this.#byKey.delete(bridge.key);
   }
 
+  /** Connected, or expected back. */
+  anyAtAll(): boolean {
+    return this.anyConnected() || this.#byKey.size > 0;
+  }
+
   anyConnected(): boolean {
     return [...this].some((bridge) => bridge.checkLink());
   }

@@ -1,7 +1,8 @@
-import type { Traffic } from '../../protocol/entities.ts';
+import { type Traffic, totalOf } from '../../protocol/entities.ts';
 import type { ProxyStore } from './proxy-store.ts';
 
 const SAVE_INTERVAL_MS = 60_000;
+const UNLIMITED = Number.POSITIVE_INFINITY;
 
 /** Counts a proxy's bytes in memory, and holds them to its limit. */
 export class Meter {
@@ -22,7 +23,8 @@ export class Meter {
   }
 
   get #remaining(): number {
-    return (this.#store.record.trafficLimit ?? Number.POSITIVE_INFINITY) - total(this.#traffic);
+    const { trafficLimit, allowance } = this.#store.record;
+    return Math.min(trafficLimit ?? UNLIMITED, allowance ?? UNLIMITED) - totalOf(this.#traffic);
   }
 
   /** False if the bytes do not fit. What was left is then used up, so that later visitors are refused at once. */
@@ -34,11 +36,14 @@ export class Meter {
 
   /** Takes up a count that waited out hibernation in a socket's attachment. */
   recover(traffic: Traffic): void {
-    if (total(traffic) > total(this.#traffic)) Object.assign(this.#traffic, traffic);
+    if (totalOf(traffic) > totalOf(this.#traffic)) Object.assign(this.#traffic, traffic);
   }
 
   isDue(now: number): boolean {
-    return this.#unsaved > 0 && (this.exhausted || now - this.#store.record.trafficSavedAt >= SAVE_INTERVAL_MS);
+    const { allowance, trafficSavedAt } = this.#store.record;
+    // The owner's other proxies draw on the same quota, and must hear of a large bite.
+    const isLargeShare = this.#unsaved * 10 >= (allowance ?? UNLIMITED);
+    return this.#unsaved > 0 && (this.exhausted || isLargeShare || now - trafficSavedAt >= SAVE_INTERVAL_MS);
   }
 
   save(now: number): void {
@@ -46,8 +51,6 @@ export class Meter {
   }
 
   get #unsaved(): number {
-    return total(this.#traffic) - total(this.#store.record.traffic);
+    return totalOf(this.#traffic) - totalOf(this.#store.record.traffic);
   }
 }
-
-const total = (traffic: Traffic): number => traffic.user_read + traffic.user_write;

@@ -1,5 +1,5 @@
 import { DurableObject } from 'cloudflare:workers';
-import type { ProxyState } from '../../protocol/entities.ts';
+import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
 import { type Env, registry } from '../env.ts';
@@ -61,7 +61,8 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   /** False if the proxy is gone. */
-  addCredential(credential: StoredCredential): boolean {
+  addCredential(credential: StoredCredential, allowance: number | null): boolean {
+    this.setAllowance(allowance);
     this.#tunnel?.store.addCredential(credential);
     return this.#tunnel !== undefined;
   }
@@ -70,16 +71,38 @@ export class ProxyObject extends DurableObject<Env> {
     return this.#tunnel?.liveState;
   }
 
-  async destroy(): Promise<void> {
+  setAllowance(allowance: number | null): void {
+    const store = this.#tunnel?.store;
+    if (store && store.record.allowance !== allowance) store.update({ allowance });
+  }
+
+  /** Drops the credentials that one key was given, and the links that used them. */
+  revoke(issuer: string): void {
+    if (!this.#tunnel) return;
+    const { store, bridges } = this.#tunnel;
+    const kept = store.record.credentials.filter((credential) => credential.issuer !== issuer);
+    store.update({ credentials: kept });
+    for (const bridge of [...bridges]) {
+      if (kept.some(({ username }) => username === bridge.username)) continue;
+      bridge.end(LinkClose.Revoked, 'The key that this tunnel was made with was unregistered');
+    }
+  }
+
+  async destroy(onlyIfInactive: boolean): Promise<{ destroyed: boolean; traffic: Traffic }> {
+    const traffic = this.#tunnel?.meter.traffic ?? { user_read: 0, user_write: 0 };
+    if (onlyIfInactive && this.#tunnel?.bridges.anyAtAll()) return { destroyed: false, traffic };
     this.#shutDown();
     await this.ctx.storage.deleteAll();
+    return { destroyed: true, traffic };
   }
 
   #open(store: ProxyStore): Tunnel {
     this.ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(HEARTBEAT, HEARTBEAT_ANSWER));
     this.#tunnel = new Tunnel(this.ctx, store, (state) => {
       // Not awaited: a tunnel serves with or without the registry.
-      registry(this.env).report(store.record.identity, state).catch(console.error);
+      registry(this.env)
+        .report(store.record.identity, state)
+        .then((allowance) => allowance !== undefined && this.setAllowance(allowance), console.error);
     });
     return this.#tunnel;
   }

@@ -9,6 +9,8 @@ const KEY = 'proxy';
 export interface StoredCredential {
   username: string;
   passwordHash: string;
+  /** The serial of the key that asked for it. */
+  issuer?: string;
 }
 
 /** What the registry decides about a proxy. */
@@ -16,6 +18,9 @@ export interface ProxySettings {
   identity: string;
   name: string;
   trafficLimit: number | null;
+  connectionLimit: number | null;
+  /** The total at which the owner's quota is used up. */
+  allowance: number | null;
 }
 
 /** Stored format, version 1. */

@@ -13,6 +13,8 @@ import type { Busy, Tunnel } from './tunnel.ts';
 export class RemoteBridge implements LinkListener, Busy {
   readonly key: string;
   joinedAt = 0;
+  /** Of the credentials on its latest link. */
+  username = '';
   readonly #tunnel: Tunnel;
   readonly #streams: Multiplexer;
   #link: HubLink | undefined;
@@ -69,6 +71,7 @@ export class RemoteBridge implements LinkListener, Busy {
   connect(socket: WebSocket, facts: LinkAttachment): void {
     this.#link?.close(LinkClose.Restart, 'replaced by a newer link');
     this.#pause();
+    this.username = facts.username;
     this.#link = new HubLink(this.#tunnel, socket, facts, this);
     this.#link.remember({});
   }
@@ -76,6 +79,7 @@ export class RemoteBridge implements LinkListener, Busy {
   /** Takes up a link that was open when the object lost its memory. */
   restore(socket: WebSocket, facts: LinkAttachment): void {
     const link = new HubLink(this.#tunnel, socket, facts, this);
+    this.username = facts.username;
     this.joinedAt = facts.joinedAt;
     this.#draining = facts.draining;
     if (!facts.atRest) {

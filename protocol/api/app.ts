@@ -1,0 +1,113 @@
+import { Hono } from 'hono';
+import * as z from 'zod';
+import { entityChunk, statusChunk } from '../envelope.ts';
+import { RateLimiter } from '../rate-limiter.ts';
+import { senderOf } from '../sender.ts';
+import { Failure } from './failure.ts';
+import { negotiate } from './negotiate.ts';
+import { openApiRoute } from './openapi.ts';
+import { type Access, type Caller, GUEST, guestCaller, isAllowed } from './permissions.ts';
+import { readBody } from './records.ts';
+import { CommonQuery, columnsOf, type Route, validate } from './route.ts';
+import { type Rows, respondWithRows } from './rows.ts';
+
+/** For each sender and each route that needs no sign-in. */
+const UNSIGNED_CALLS_PER_MINUTE = 100;
+
+export interface ApiOptions {
+  title: string;
+  routes: Route[];
+  /** Who is calling, if anyone known. May throw a `Failure`. */
+  authenticate(request: Request, access: Access): Promise<Caller | undefined>;
+}
+
+export type Api = (request: Request, remoteAddress: string) => Response | Promise<Response>;
+
+/** Turns a table of routes into a server's API. */
+export function createApi(options: ApiOptions): Api {
+  const app = new Hono<{ Bindings: { sender: string } }>({ strict: false });
+  const routes = [...options.routes, openApiRoute(options.title, options.routes)];
+  app.use(async (context, next) => {
+    await next();
+    context.header('cache-control', 'no-store');
+    context.header('x-content-type-options', 'nosniff');
+  });
+  for (const route of routes) {
+    const limiter = new RateLimiter(UNSIGNED_CALLS_PER_MINUTE, 60_000);
+    app.on(route.method, route.path, async ({ req, env: { sender } }) => {
+      const admit = () => admitCaller(options, route, req.raw);
+      const caller = await admit();
+      const wait = caller.identity === GUEST && limiter.take(sender, Date.now());
+      if (wait) throw new Failure(429, `Try again in ${wait} s.`, { 'retry-after': String(wait) });
+      return answer(
+        route,
+        req.raw,
+        { caller, sender, subject: req.param('identity') ?? req.param('index') ?? '' },
+        admit,
+      );
+    });
+  }
+  for (const { path } of routes) {
+    const allow = routes.flatMap((other) => (other.path === path ? other.method : [])).join(', ');
+    app.all(path, () => new Failure(405, `This route takes ${allow}.`, { allow }).toResponse());
+  }
+  app.notFound(() => new Failure(404, 'There is no such route. /api/openapi.json lists them.').toResponse());
+  app.onError((error) => Failure.from(error).toResponse());
+  return (request, remoteAddress) => app.fetch(request, { sender: senderOf(remoteAddress) });
+}
+
+async function admitCaller({ authenticate }: ApiOptions, { access, method }: Route, request: Request): Promise<Caller> {
+  const caller = access === 'public' ? guestCaller : await authenticate(request, access);
+  if (!caller) {
+    const detail = 'The token is missing, wrong or expired. Run "portspan login", or send a valid bearer token.';
+    throw new Failure(401, detail, { 'www-authenticate': 'Bearer' });
+  }
+  if (isAllowed(caller, access, method !== 'GET')) return caller;
+  throw new Failure(
+    403,
+    `A key with ${caller.permissions.join(' and ')} may not do this. Ask the admin for one that may.`,
+  );
+}
+
+async function answer(
+  route: Route,
+  request: Request,
+  who: { caller: Caller; sender: string; subject: string },
+  admit: () => Promise<unknown>,
+): Promise<Response> {
+  const url = new URL(request.url);
+  const parameters = Object.fromEntries(url.searchParams);
+  const common = validate(CommonQuery, parameters);
+  // A misspelt `dry-run` must not prune for real.
+  if (route.method !== 'GET') validate(z.strictObject({ ...CommonQuery.shape, ...route.query?.shape }), parameters);
+  const query = route.query && validate(route.query, parameters);
+  const call = { ...who, url, query, from: common['continue-from'] ?? 0, body: undefined, streamed: false };
+  if (route.raw) return new Response(await route.raw.run(call), { headers: { 'content-type': route.raw.mediaType } });
+
+  const sent = route.body ? await readBody(request) : { one: undefined };
+  // A slow body must not carry a call past the end of its key.
+  if (route.body) await admit();
+  const how = negotiate(request.headers.get('accept'), common, route.list !== undefined || 'many' in sent);
+  if ('many' in sent) {
+    if (!route.bulk || who.caller.identity === GUEST) throw new Failure(400, 'Send one JSON object.');
+    const rows = route.bulk.run({ ...call, body: whileAdmitted(sent.many, admit), streamed: how.streamed });
+    return respondWithRows(rows, how, columnsOf(route.bulk.entity));
+  }
+  if (route.list) {
+    const rows: Rows<object> = await route.list(call);
+    return respondWithRows({ ...rows, batches: whileAdmitted(rows.batches, admit) }, how, columnsOf(route.entity));
+  }
+  const entity = await route.one?.({ ...call, body: route.body && validate(route.body, sent.one) });
+  return Response.json([statusChunk({ code: 200, message: 'OK' }), entityChunk(entity)]);
+}
+
+/** A stream ends with its token. */
+async function* whileAdmitted<Batch>(
+  batches: AsyncIterable<Batch>,
+  admit: () => Promise<unknown>,
+): AsyncGenerator<Batch> {
+  for await (const batch of batches) {
+    await admit();
+    yield batch;
+  }
+}

@@ -1,0 +1,28 @@
+/** Schemas that the hub's routes and the agent's both use. */
+import * as z from 'zod';
+import { PERMISSIONS } from '../entities.ts';
+import { nameProblem, normalizeHostname } from '../identity.ts';
+
+export const StatusSchema = z.object({
+  code: z.int(),
+  message: z.string(),
+  detail: z.string().optional(),
+  fingerprint: z.string().optional(),
+});
+
+export const TrafficSchema = z.object({ user_read: z.int(), user_write: z.int() });
+
+export const QuotaSchema = z.strictObject({ proxies: z.int().min(0).optional(), bytes: z.int().min(0).optional() });
+
+export const grantFields = {
+  permissions: z.array(z.enum(PERMISSIONS)).min(1).max(PERMISSIONS.length),
+  quota: QuotaSchema,
+};
+
+export const ProxyName = z
+  .string()
+  .overwrite((name) => normalizeHostname(name.trim()))
+  .superRefine((name, context) => {
+    const problem = nameProblem(name);
+    if (problem) context.addIssue(problem);
+  });

@@ -1,0 +1,22 @@
+import { HEALTHCHECK_PATH, healthOf } from '../../protocol/api/engine-routes.ts';
+import { Failure } from '../../protocol/api/failure.ts';
+import { entityChunk, statusChunk } from '../../protocol/envelope.ts';
+import { type Env, registry } from '../env.ts';
+
+/** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
+export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
+  if (request.method === 'GET' && url.pathname.replace(/\/$/, '') === HEALTHCHECK_PATH) {
+    const envelope = [statusChunk({ code: 200, message: 'OK' }), entityChunk(healthOf('hub'))];
+    return Response.json(envelope, { headers: { 'cache-control': 'no-store' } });
+  }
+  if (!url.pathname.startsWith('/api/')) return new Failure(404, 'The API is under /api/.').toResponse();
+  if (!env.PORTSPAN_ADMIN_TOKEN) {
+    return new Failure(
+      401,
+      'This hub has no admin token, so it is closed. Set the secret PORTSPAN_ADMIN_TOKEN.',
+    ).toResponse();
+  }
+  return registry(env)
+    .fetch(request)
+    .catch((error) => Failure.from(error).toResponse());
+}
