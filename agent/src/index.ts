@@ -1,6 +1,11 @@
+export type * from '../../protocol/entities.ts';
 export type { LinkState, RequestSummary, TunnelEvents } from './bridge/events.ts';
-export type { ConnectionOptions } from './client/client.ts';
+export { Client, type NewProxy, type PruneOptions } from './client/client.ts';
+export { type LoginOptions, login } from './client/login.ts';
+export type { ConnectionOptions } from './client/options.ts';
+export type { ListOptions, Progress, RemoteList } from './client/remote-list.ts';
 export { ApiError } from './client/request.ts';
 export { PortspanError, UsageError } from './errors.ts';
 export { type ExposeOptions, expose, HttpTunnel } from './http/http-tunnel.ts';
+export type { TunnelSpec } from './spec/tunnel-spec.ts';
 export { Tunnel, type TunnelOptions } from './tunnel.ts';

@@ -5,7 +5,8 @@ import { Bridge } from './bridge/bridge.ts';
 import type { LinkState, TunnelEvents } from './bridge/events.ts';
 import { startOnProxy } from './bridge/provision.ts';
 import type { Service } from './bridge/service.ts';
-import { Client, type ConnectionOptions } from './client/client.ts';
+import { Client } from './client/client.ts';
+import type { ConnectionOptions } from './client/options.ts';
 import { UsageError } from './errors.ts';
 import { ProxySlot } from './home/saved-proxies.ts';
 
@@ -33,6 +34,9 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
 
   /** The upstream, for people to read. */
   abstract get target(): string;
+
+  /** Resolves once visitors are being served. */
+  abstract open(): Promise<this>;
 
   get url(): string {
     return this.#bridge?.url ?? '';

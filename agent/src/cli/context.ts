@@ -1,34 +1,62 @@
 import { type Command, Option } from 'commander';
-import type { ConnectionOptions } from '../client/client.ts';
+import { Client } from '../client/client.ts';
+import type { ConnectionOptions } from '../client/options.ts';
+import { localAgent } from '../daemon/find-agent.ts';
 import { LOG_LEVELS, type LogLevel, Output } from './output.ts';
 
 interface GlobalFlags {
   json?: boolean;
   logLevel?: LogLevel;
+  configProfile?: string;
   connectionAddress?: string;
+  connectionKey?: string;
   connectionToken?: string;
 }
 
-/** What every command gets from the flags that all of them share. */
-export interface Context {
-  output: Output;
-  connection: ConnectionOptions;
+/** What every command gets from the flags that all of them share. Its getters work once those are parsed. */
+export class Context {
+  readonly #program: Command;
+  #output: Output | undefined;
+
+  constructor(program: Command) {
+    this.#program = program
+      .option('-C, --config-profile <name>', 'the profile to use (default: "default")')
+      .option('--connection-address <url>', 'the hub or agent (or CONNECTION_ADDRESS)')
+      .option('--connection-key <file>', 'a private key to sign in with (or CONNECTION_KEY)')
+      .option('--connection-token <token>', 'a token to use instead (or CONNECTION_TOKEN)')
+      .option('--json', 'print JSON Lines')
+      .addOption(new Option('--log-level <level>', 'how much to log').choices(LOG_LEVELS).default('info'));
+  }
+
+  get output(): Output {
+    this.#output ??= new Output(this.#program.opts<GlobalFlags>());
+    return this.#output;
+  }
+
+  get connection(): ConnectionOptions {
+    const flags = this.#program.opts<GlobalFlags>();
+    return {
+      profile: flags.configProfile,
+      address: flags.connectionAddress,
+      key: flags.connectionKey,
+      token: flags.connectionToken,
+      onWarning: (message) => this.output.log('warn', message),
+    };
+  }
+
+  get client(): Client {
+    return new Client(this.connection);
+  }
+
+  /** For commands that serve a hub and an agent alike. */
+  async clientFor({ agent }: AgentFlag): Promise<Client> {
+    return agent ? localAgent(this.connection) : this.client;
+  }
 }
 
-/** Adds the shared flags, and returns the way to read them once they are parsed. */
-export function addGlobalFlags(program: Command): () => Context {
-  program
-    .option('--connection-address <url>', 'the hub (or CONNECTION_ADDRESS)')
-    .option('--connection-token <token>', 'a token for it (or CONNECTION_TOKEN)')
-    .option('--json', 'print JSON Lines')
-    .addOption(new Option('--log-level <level>', 'how much to log').choices(LOG_LEVELS).default('info'));
-  let context: Context | undefined;
-  return () => {
-    const flags = program.opts<GlobalFlags>();
-    context ??= {
-      output: new Output(flags),
-      connection: { address: flags.connectionAddress, token: flags.connectionToken },
-    };
-    return context;
-  };
+export interface AgentFlag {
+  agent?: boolean;
 }
+
+export const agentFlag = (): Option =>
+  new Option('--agent', "on this machine's long-running agent, not the profile's address");

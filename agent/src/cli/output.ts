@@ -19,7 +19,7 @@ export class Output {
   readonly json: boolean;
   readonly #level: number;
   readonly #hasColor: boolean;
-  #pending: string[] = [];
+  #pending = '';
   #timer: NodeJS.Timeout | undefined;
   #status = '';
 
@@ -52,7 +52,11 @@ export class Output {
   }
 
   line(line: string): void {
-    this.#pending.push(line);
+    this.write(`${line}\n`);
+  }
+
+  write(text: string): void {
+    this.#pending += text;
     this.#timer ??= setTimeout(() => this.flush(), BATCH_MS);
   }
 
@@ -73,13 +77,14 @@ export class Output {
   flush(): void {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    if (this.#pending.length > 0) this.#aboveStatus(process.stdout, `${this.#pending.join('\n')}\n`);
-    this.#pending = [];
+    if (this.#pending) this.#aboveStatus(process.stdout, this.#pending);
+    this.#pending = '';
   }
 
   #aboveStatus(stream: NodeJS.WriteStream, text: string): void {
-    if (this.#status) process.stderr.write(CLEAR_LINE);
+    const isInTheWay = this.#status && stream.isTTY;
+    if (isInTheWay) process.stderr.write(CLEAR_LINE);
     stream.write(text);
-    if (this.#status) process.stderr.write(this.#status);
+    if (isInTheWay) process.stderr.write(this.#status);
   }
 }

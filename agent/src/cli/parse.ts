@@ -1,4 +1,7 @@
+import { InvalidArgumentError } from 'commander';
 import type { Credentials } from '../../../protocol/authorization.ts';
+import { PERMISSIONS } from '../../../protocol/entities.ts';
+import { parseBytes, parseSeconds } from '../../../protocol/units.ts';
 import { UsageError } from '../errors.ts';
 
 export function parseCredentials(text: string | undefined): Credentials | undefined {
@@ -7,3 +10,32 @@ export function parseCredentials(text: string | undefined): Credentials | undefi
   if (!username || !password) throw new UsageError('Write credentials as USER:PASSWORD.');
   return { username, password };
 }
+
+function parser<Value>(parse: (text: string) => Value | undefined, advice: string): (text: string) => Value {
+  return (text) => {
+    const value = parse(text);
+    if (value === undefined) throw new InvalidArgumentError(advice);
+    return value;
+  };
+}
+
+export const bytes = parser(parseBytes, 'Give a size such as 500MB or 2GiB.');
+export const seconds = parser(parseSeconds, 'Give a time such as 90s, 2h or 7d.');
+export const count = parser((text) => (/^\d{1,15}$/.test(text) ? Number(text) : undefined), 'Give a whole number.');
+export const port = parser(
+  (text) => (/^\d+$/.test(text) && Number(text) < 65536 ? Number(text) : undefined),
+  'Give a port up to 65535.',
+);
+
+export const permissions = parser(
+  (text) => {
+    const named = text
+      .split(',')
+      .map((word) => PERMISSIONS.find((known) => known === word.trim().toUpperCase().replace('-', '_')));
+    return named.every((permission) => permission !== undefined) ? named : undefined;
+  },
+  `Choose from ${PERMISSIONS.join(', ')}, with commas between.`,
+);
+
+/** For a flag that may be given several times. */
+export const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];

@@ -1,12 +1,30 @@
 import { Command, CommanderError } from 'commander';
 import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { addBootCommands } from './commands/boot.ts';
+import { addBridgeCommands } from './commands/bridge.ts';
+import { addConfigCommands } from './commands/config.ts';
+import { addEngineCommands } from './commands/engine.ts';
 import { addHttpCommand } from './commands/http.ts';
-import { addGlobalFlags } from './context.ts';
+import { addKeyCommands } from './commands/key.ts';
+import { addLoginCommand } from './commands/login.ts';
+import { addProxyCommands } from './commands/proxy.ts';
+import { Context } from './context.ts';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
 /** `portspan 3000` is short for `portspan http 3000`. */
 const LOOKS_LIKE_TARGET = /^(\d+|.*[:/].*)$/;
+
+const COMMANDS = [
+  addHttpCommand,
+  addLoginCommand,
+  addConfigCommands,
+  addKeyCommands,
+  addProxyCommands,
+  addEngineCommands,
+  addBootCommands,
+  addBridgeCommands,
+];
 
 export async function run(args: string[], version: string): Promise<void> {
   const program = new Command('portspan')
@@ -15,8 +33,8 @@ export async function run(args: string[], version: string): Promise<void> {
     .exitOverride()
     .configureHelp({ showGlobalOptions: true })
     .showHelpAfterError('(add --help for usage)');
-  const context = addGlobalFlags(program);
-  addHttpCommand(program, context);
+  const context = new Context(program);
+  for (const add of COMMANDS) add(program, context);
 
   // A reader such as `head` may leave early, which is no failure.
   process.stdout.on('error', () => process.exit());
@@ -28,7 +46,7 @@ export async function run(args: string[], version: string): Promise<void> {
       process.exitCode = error.exitCode === 0 ? 0 : EXIT_USAGE;
       return;
     }
-    const { output } = context();
+    const { output } = context;
     const code = error instanceof PortspanError ? error.code : 'failure';
     output.result({ event: 'error', code, message: errorMessage(error) }, () => undefined);
     output.log('error', errorMessage(error));

@@ -1,38 +1,159 @@
-import type { ProxyWithCredentials } from '../../../protocol/entities.ts';
-import { UsageError } from '../errors.ts';
-import { normalizeAddress } from './address.ts';
-import { readEnvelope, sendRequest } from './request.ts';
+import type {
+  BridgeEntity,
+  CallerEntity,
+  EventEntity,
+  Grant,
+  HealthEntity,
+  HubStatEntity,
+  InvitationEntity,
+  KeyEntity,
+  PingEntity,
+  ProxyEntity,
+  ProxyWithCredentials,
+  Quota,
+  RecordResult,
+  TokenEntity,
+} from '../../../protocol/entities.ts';
+import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+import { type ListOptions, RemoteList, readChunks } from './remote-list.ts';
+import { readEntity } from './request.ts';
+import { Transport, type TransportOptions } from './transport.ts';
 
-export interface ConnectionOptions {
-  address?: string;
-  token?: string;
-  signal?: AbortSignal;
+/** Few enough for one request on Cloudflare's free plan. */
+const BULK_SIZE = 500;
+
+export interface NewProxy {
+  name?: string;
+  /** Bytes. */
+  traffic_limit?: number;
 }
 
+export interface PruneOptions extends ListOptions {
+  /** Lists what would go, and removes nothing. */
+  dryRun?: boolean;
+}
+
+type NewGrant = Pick<Grant, 'permissions'> & Partial<Grant>;
+
+const at = (collection: string, subject: string | number, action = ''): string =>
+  `/api/${collection}/${encodeURIComponent(subject)}/${action && `${action}/`}`;
+
+/**
+ * The API of a hub, or of a long-running agent.
+ *
+ * @example
+ * for await (const proxy of new Client().proxies.list()) console.log(proxy.url, proxy.status);
+ */
 export class Client {
   readonly address: string;
-  readonly #options: ConnectionOptions;
+  readonly #transport: Transport;
 
-  constructor(options: ConnectionOptions = {}) {
-    const address = options.address ?? process.env.CONNECTION_ADDRESS;
-    if (!address) throw new UsageError('No hub is set. Set CONNECTION_ADDRESS and CONNECTION_TOKEN.');
-    this.address = normalizeAddress(address);
-    this.#options = options;
+  constructor(options: TransportOptions = {}) {
+    this.#transport = new Transport(options);
+    this.address = this.#transport.address;
   }
 
   readonly proxies = {
-    create: (body: { name?: string }) => this.#post('/api/proxy/', body),
-    addCredentials: (identity: string) => this.#post(`/api/proxy/${identity}/credential/`, {}),
+    list: (options: ListOptions & { status?: ProxyEntity['status'] } = {}) =>
+      new RemoteList<ProxyEntity>(this.#transport, 'GET /api/proxy/', options, { status: options.status }),
+    get: (name: string) => this.#transport.call<ProxyEntity>('GET', at('proxy', name)),
+    create: (proxy: NewProxy = {}) => this.#transport.call<ProxyWithCredentials>('POST', '/api/proxy/', proxy),
+    /** Gives a result for each, in order. */
+    createMany: (proxies: Iterable<NewProxy> | AsyncIterable<NewProxy>) => this.#createMany(proxies),
+    addCredentials: (name: string) =>
+      this.#transport.call<ProxyWithCredentials>('POST', at('proxy', name, 'credential')),
+    remove: (name: string) => this.#transport.call<ProxyEntity>('DELETE', at('proxy', name)),
+    /** Removes inactive proxies as it is iterated. */
+    prune: (options: PruneOptions & { inactiveForSeconds?: number } = {}) =>
+      new RemoteList<ProxyEntity>(this.#transport, 'DELETE /api/proxy/prune/', options, {
+        'dry-run': options.dryRun,
+        'inactive-for': options.inactiveForSeconds,
+      }),
   };
 
-  async #post(path: string, body: unknown): Promise<ProxyWithCredentials> {
-    const headers = { authorization: `Bearer ${this.#options.token ?? process.env.CONNECTION_TOKEN}` };
-    const response = await sendRequest(this.address, path, {
-      method: 'POST',
-      headers,
-      body,
-      signal: this.#options.signal,
-    });
-    return (await readEnvelope<ProxyWithCredentials>(response))[0] as ProxyWithCredentials;
+  readonly bridges = {
+    list: (options?: ListOptions) => new RemoteList<BridgeEntity>(this.#transport, 'GET /api/bridge/', options),
+    create: (spec: TunnelSpec) => this.#transport.call<BridgeEntity>('POST', '/api/bridge/', spec),
+    connect: (name: string) => this.#transport.call<BridgeEntity>('POST', at('bridge', name, 'connect')),
+    disconnect: (name: string) => this.#transport.call<BridgeEntity>('POST', at('bridge', name, 'disconnect')),
+    remove: (name: string) => this.#transport.call<BridgeEntity>('DELETE', at('bridge', name)),
+    /** Removes disconnected bridges as it is iterated. */
+    prune: (options: PruneOptions = {}) =>
+      new RemoteList<BridgeEntity>(this.#transport, 'DELETE /api/bridge/prune/', options, {
+        'dry-run': options.dryRun,
+      }),
+  };
+
+  readonly keys = {
+    list: (options?: ListOptions) => new RemoteList<KeyEntity>(this.#transport, 'GET /api/engine/key/', options),
+    register: (key: { identity: string; key: string } & NewGrant) =>
+      this.#transport.call<KeyEntity>('POST', '/api/engine/key/', key),
+    setQuota: (identity: string, quota: Quota) =>
+      this.#transport.call<KeyEntity>('PATCH', at('engine/key', identity), { quota }),
+    unregister: (identity: string) => this.#transport.call<KeyEntity>('DELETE', at('engine/key', identity)),
+  };
+
+  readonly invitations = {
+    list: (options?: ListOptions) =>
+      new RemoteList<InvitationEntity>(this.#transport, 'GET /api/engine/invitation/', options),
+    create: (invitation: NewGrant & { expires_in?: number }) =>
+      this.#transport.call<InvitationEntity>('POST', '/api/engine/invitation/', invitation),
+    withdraw: (index: number) => this.#transport.call<InvitationEntity>('DELETE', at('engine/invitation', index)),
+    redeem: (body: { code: string; identity: string; key: string }) =>
+      this.#callUnsigned<KeyEntity>('POST', '/api/auth/redeem/', body),
+  };
+
+  /** With `follow` it never ends by itself. */
+  events(options: ListOptions & { follow?: boolean; last?: number } = {}): RemoteList<EventEntity> {
+    return new RemoteList(this.#transport, 'GET /api/event/', options, { follow: options.follow, last: options.last });
   }
+
+  ping(count = 1): RemoteList<PingEntity> {
+    return new RemoteList(this.#transport, 'GET /api/engine/ping/', {}, { count });
+  }
+
+  healthcheck(): Promise<HealthEntity> {
+    return this.#callUnsigned('GET', '/api/engine/healthcheck/');
+  }
+
+  /** An agent answers with an `AgentStatEntity`. */
+  stat<Stat extends object = HubStatEntity>(): Promise<Stat> {
+    return this.#transport.call('GET', '/api/engine/stat/');
+  }
+
+  inspect(): Promise<CallerEntity> {
+    return this.#transport.call('GET', '/api/auth/inspect/');
+  }
+
+  /** A token that does what this client may, for where there is no key. */
+  issueToken(lifetimeSeconds?: number): Promise<TokenEntity> {
+    const { authenticator } = this.#transport;
+    if (authenticator.hasKey) return authenticator.signIn(lifetimeSeconds);
+    return this.#transport.call('POST', '/api/auth/token/', { expires_in: lifetimeSeconds });
+  }
+
+  /** Stops a long-running agent. */
+  async shutDown(): Promise<void> {
+    await this.#transport.call('POST', '/api/engine/shutdown/');
+  }
+
+  async #callUnsigned<Entity>(method: string, path: string, body?: unknown): Promise<Entity> {
+    return readEntity(await this.#transport.sendAs(undefined, path, { method, body }));
+  }
+
+  async *#createMany(proxies: Iterable<NewProxy> | AsyncIterable<NewProxy>): AsyncGenerator<RecordResult> {
+    let done = 0;
+    for await (const body of batchesOf(proxies)) {
+      const response = await this.#transport.send('/api/proxy/?stream=true', { method: 'POST', body });
+      for await (const chunk of readChunks<RecordResult>(response)) {
+        if (chunk.kind === 'entity') yield { ...chunk.payload, record: done++ };
+      }
+    }
+  }
+}
+
+async function* batchesOf<Item>(items: Iterable<Item> | AsyncIterable<Item>): AsyncGenerator<Item[]> {
+  const batch: Item[] = [];
+  for await (const item of items) if (batch.push(item) === BULK_SIZE) yield batch.splice(0);
+  if (batch.length > 0) yield batch;
 }

@@ -1,7 +1,7 @@
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { Chunk, Status } from '../../../protocol/envelope.ts';
-import { errorMessage, PortspanError } from '../errors.ts';
+import { errorMessage, PortspanError, UsageError } from '../errors.ts';
 import { routeTo } from '../network.ts';
 
 const MAX_ANSWER_BYTES = 1024 * 1024;
@@ -9,7 +9,8 @@ const SILENCE_TIMEOUT_MS = 45_000;
 
 export interface ApiRequest {
   method: string;
-  headers?: Record<string, string>;
+  token?: string;
+  socketPath?: string;
   body?: unknown;
   signal?: AbortSignal;
 }
@@ -30,12 +31,18 @@ export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
 
 /** Sends one request. Redirects are not followed, so a token goes only where it was meant to. */
 export function sendRequest(address: string, path: string, options: ApiRequest): Promise<IncomingMessage> {
-  const { method, body, signal } = options;
+  const { method, body, signal, token, socketPath } = options;
   const url = new URL(address + path);
-  const headers = { ...options.headers, ...(body !== undefined && { 'content-type': 'application/json' }) };
+  const headers = {
+    ...(token && { authorization: `Bearer ${token}` }),
+    ...(body !== undefined && { 'content-type': 'application/json' }),
+  };
+  if (token && !/^[!-~]+$/.test(token))
+    throw new UsageError('The token has a space or a stray character in it. Copy it again.');
+  const route = socketPath ? { socketPath } : routeTo(url);
   return new Promise((resolve, reject) => {
     const send = url.protocol === 'https:' ? httpsRequest : httpRequest;
-    const request = send(url, { method, headers, signal, timeout: SILENCE_TIMEOUT_MS, ...routeTo(url) }, resolve);
+    const request = send(url, { method, headers, signal, timeout: SILENCE_TIMEOUT_MS, ...route }, resolve);
     request.on('timeout', () => request.destroy(new Error('no answer in time')));
     request.on('error', (cause) => {
       const message = `Cannot reach ${address} (${errorMessage(cause)}). Check the address, and that it is running.`;
@@ -66,6 +73,12 @@ export async function readEnvelope<Entity>(response: IncomingMessage): Promise<E
   }
   if (chunks[0].payload.code >= 400) throw new ApiError(chunks[0].payload);
   return chunks.flatMap((chunk) => (chunk?.kind === 'entity' ? [chunk.payload] : []));
+}
+
+export async function readEntity<Entity>(response: IncomingMessage): Promise<Entity> {
+  const [entity] = await readEnvelope<Entity>(response);
+  if (entity === undefined) throw new PortspanError('empty-answer', 'The answer holds no entity. Check the address.');
+  return entity;
 }
 
 function parseChunks<Entity>(text: string): Chunk<Entity>[] | undefined {

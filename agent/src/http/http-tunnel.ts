@@ -27,7 +27,6 @@ export class HttpTunnel extends Tunnel {
     return describeTarget(this.#upstream.dialer.target);
   }
 
-  /** Resolves once visitors are being served. */
   async open(): Promise<this> {
     await this.connect(
       new HttpService(this.#upstream, (request) => this.emit('request', request)),

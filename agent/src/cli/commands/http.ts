@@ -1,44 +1,24 @@
 import { type Command, Option } from 'commander';
-import { readText } from '../../home/files.ts';
 import type { Context } from '../context.ts';
 import { parseCredentials } from '../parse.ts';
 import { serve } from '../serve.ts';
+import { addHttpFlags, addTunnelFlags, specOf, type TunnelFlags } from '../tunnel-flags.ts';
 import { TunnelView } from '../tunnel-view.ts';
 
-interface HttpFlags {
-  name?: string;
-  credentials?: string;
-  hostHeader?: string;
-  ca?: string;
-  insecure?: boolean;
-  allowPublicUpstream?: boolean;
-  qr?: boolean;
-}
-
-export function addHttpCommand(program: Command, context: () => Context): void {
-  program
-    .command('http')
+export function addHttpCommand(program: Command, context: Context): void {
+  addHttpFlags(addTunnelFlags(program.command('http')))
     .description('expose a local HTTP service')
     .argument('<target>', '3000, host:3000, http(s)://host:port or a Unix socket')
-    .option('--name <name>', 'the subdomain')
     .addOption(
       new Option('--credentials <user:password>', 'those of the proxy called --name').env('PORTSPAN_CREDENTIALS'),
     )
-    .option('--host-header <mode>', 'auto, keep, rewrite, or the Host to send', 'auto')
-    .option('--ca <file>', "the CA of an HTTPS upstream's certificate")
-    .option('--insecure', "skip the checks of an HTTPS upstream's certificate")
-    .option('--allow-public-upstream', 'permit an upstream outside loopback and private networks')
     .option('--qr', 'show the URL as a QR code')
-    .action(async (target: string, flags: HttpFlags) => {
-      const { output, connection } = context();
-      const { HttpTunnel } = await import('../../http/http-tunnel.ts');
-      const credentials = parseCredentials(flags.credentials);
-      const tunnel = new HttpTunnel({
+    .action(async (target: string, flags: TunnelFlags & { credentials?: string; qr?: boolean }) => {
+      const { output, connection } = context;
+      const { makeTunnel } = await import('../../spec/make-tunnel.ts');
+      const tunnel = makeTunnel(specOf(target, flags), {
         ...connection,
-        ...flags,
-        target,
-        credentials,
-        ca: flags.ca && readText(flags.ca),
+        credentials: parseCredentials(flags.credentials),
       });
       const view = new TunnelView(output, [tunnel]);
       await serve(output, [tunnel], async () => {

@@ -1,0 +1,105 @@
+import { realpathSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { type Command, Option } from 'commander';
+import type { AgentStatEntity } from '../../../../protocol/entities.ts';
+import { boundLog, startDetached, tellStarter } from '../../daemon/detach.ts';
+import { localAgent } from '../../daemon/find-agent.ts';
+import { daemonPaths, isRunning } from '../../daemon/paths.ts';
+import { launchdPlist, systemdUnit } from '../../daemon/service-file.ts';
+import { errorMessage } from '../../errors.ts';
+import { homePath } from '../../home/files.ts';
+import type { Context } from '../context.ts';
+import { printFields } from '../listing.ts';
+import { onInterrupt } from '../signals.ts';
+import { describeStat } from './engine.ts';
+
+const EXIT_POLL_MS = 50;
+
+interface BootFlags {
+  daemon?: boolean;
+  listen?: string;
+  remote?: string | boolean;
+  print?: 'systemd' | 'launchd';
+}
+
+/** The same `boot up`, in the foreground. */
+function foregroundCommand(profile: string, { listen, remote }: BootFlags): string[] {
+  const flags = [listen && `--listen=${listen}`, remote && (remote === true ? '--remote' : `--remote=${remote}`)];
+  const self = [process.execPath, realpathSync(process.argv[1] ?? '')];
+  return [...self, '-C', profile, 'boot', 'up', '--bridge', ...flags.filter((flag) => typeof flag === 'string')];
+}
+
+function showReady({ output, connection }: Context, stat: AgentStatEntity): void {
+  const { socket } = daemonPaths(connection.profile);
+  printFields(output, { event: 'ready', ...stat, socket }, describeStat(stat));
+  if (stat.remote_url || stat.listen_url)
+    output.log('info', 'To manage it from elsewhere, run: portspan key invite --agent');
+}
+
+async function runInForeground(context: Context, flags: BootFlags): Promise<void> {
+  const { output, connection } = context;
+  const isDetached = process.send !== undefined;
+  const log = (message: string) => {
+    if (isDetached) boundLog();
+    output.log('info', `${new Date().toISOString()} ${message}`);
+  };
+  try {
+    const { Daemon } = await import('../../daemon/daemon.ts');
+    const daemon = new Daemon({ ...flags, connection, log });
+    await daemon.start();
+    const stopListening = onInterrupt((force) => void daemon.stop(force));
+    tellStarter({ ready: daemon.stat() });
+    showReady(context, daemon.stat());
+    await daemon.stopped;
+    stopListening();
+  } catch (error) {
+    tellStarter({ failed: errorMessage(error) });
+    throw error;
+  }
+}
+
+export function addBootCommands(program: Command, context: Context): void {
+  const boot = program.command('boot').description('start or stop the long-running agent');
+
+  boot
+    .command('up')
+    .description('start it, with the bridges that it had')
+    .option('--bridge', 'serve bridges, which it does in any case')
+    .option('--daemon', 'run in the background')
+    .option('--listen <[host:]port>', 'also serve its API over TCP, behind a sign-in')
+    .option('--remote [name]', 'also publish its API through a tunnel, behind a sign-in')
+    .addOption(new Option('--print <system>', 'print a service file instead').choices(['systemd', 'launchd']))
+    .action(async (flags: BootFlags) => {
+      const { profile = 'default', address, key, token } = context.connection;
+      const paths = daemonPaths(profile);
+      const command = foregroundCommand(profile, flags);
+      if (flags.print) {
+        const text = (flags.print === 'systemd' ? systemdUnit : launchdPlist)({
+          profile,
+          command,
+          home: homePath(),
+          log: paths.log,
+        });
+        context.output.result({ text }, () => text);
+      } else if (flags.daemon) {
+        // Through the environment, where other users cannot read a token.
+        const given = Object.entries({ CONNECTION_ADDRESS: address, CONNECTION_KEY: key, CONNECTION_TOKEN: token });
+        showReady(context, await startDetached(command, Object.fromEntries(given.filter(([, value]) => value)), paths));
+      } else {
+        await runInForeground(context, flags);
+      }
+    });
+
+  boot
+    .command('down')
+    .description('stop it, once requests in progress are served')
+    .action(async () => {
+      const paths = daemonPaths(context.connection.profile);
+      const wasRunning = await isRunning(paths);
+      if (wasRunning) await (await localAgent(context.connection)).shutDown();
+      while (await isRunning(paths)) await sleep(EXIT_POLL_MS);
+      context.output.result({ event: 'stopped' }, () =>
+        wasRunning ? 'The agent has stopped.' : 'The agent was not running.',
+      );
+    });
+}

@@ -1,0 +1,62 @@
+import type { Command } from 'commander';
+import type { BridgeEntity } from '../../../../protocol/entities.ts';
+import { findAgent } from '../../daemon/find-agent.ts';
+import { parseTarget } from '../../upstream/target.ts';
+import type { Context } from '../context.ts';
+import { type Column, type ListFlags, listCommand, printList, trafficColumns } from '../listing.ts';
+import { printable } from '../output.ts';
+import { addHttpFlags, addTunnelFlags, specOf, type TunnelFlags } from '../tunnel-flags.ts';
+
+const COLUMNS: Column<BridgeEntity>[] = [
+  ['IDENTITY', 12, (bridge) => bridge.identity],
+  ['STATUS', 12, (bridge) => bridge.status],
+  ...trafficColumns,
+  ['TARGET', 22, (bridge) => bridge.target],
+  ['URL', 0, (bridge) => (bridge.error ? `${bridge.url}  (${bridge.error})` : bridge.url)],
+];
+
+export function addBridgeCommands(program: Command, context: Context): void {
+  const bridge = program.command('bridge').description("manage a long-running agent's bridges");
+  const bridges = async () => (await findAgent(context.connection)).bridges;
+
+  listCommand(bridge, 'list', 'list bridges').action(async (flags: ListFlags) => {
+    const list = (await bridges()).list({ from: flags.continueFrom });
+    await printList(context.output, list, flags, COLUMNS, 'No bridges. "portspan bridge create 3000" makes one.');
+  });
+
+  addHttpFlags(addTunnelFlags(bridge.command('create')))
+    .description('create a bridge, and connect it')
+    .argument('<target>', 'as for "portspan http", on the agent\'s machine')
+    .action(async (typed: string, flags: TunnelFlags) => {
+      // The agent has a working folder of its own, so a path is made absolute here.
+      const target = parseTarget(typed);
+      const made = await (await bridges()).create(specOf(target.kind === 'tcp' ? typed : target.path, flags));
+      context.output.result(made, () => printable(`${made.url} → ${made.target}`));
+    });
+
+  const actions = [
+    ['connect', 'connect bridges again', 'Connected'],
+    ['disconnect', 'disconnect bridges, and keep them', 'Disconnected'],
+    ['remove', 'remove bridges; their proxies stay on the hub', 'Removed'],
+  ] as const;
+  for (const [action, description, done] of actions) {
+    bridge
+      .command(action)
+      .description(description)
+      .argument('<names...>', 'names or identities')
+      .action(async (names: string[]) => {
+        const agent = await bridges();
+        for (const name of names) {
+          const changed = await agent[action](name);
+          context.output.result(changed, () => `${done} ${printable(changed.name)}.`);
+        }
+      });
+  }
+
+  listCommand(bridge, 'prune', 'remove the bridges that are disconnected')
+    .option('--dry-run', 'only list them')
+    .action(async (flags: ListFlags & { dryRun?: boolean }) => {
+      const list = (await bridges()).prune({ from: flags.continueFrom, dryRun: flags.dryRun });
+      await printList(context.output, list, flags, COLUMNS, 'Nothing to prune.');
+    });
+}

@@ -1,0 +1,83 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Command } from 'commander';
+import type { AgentStatEntity, EventEntity, HubStatEntity } from '../../../../protocol/entities.ts';
+import { formatBytes, formatDuration } from '../../../../protocol/format.ts';
+import { PortspanError } from '../../errors.ts';
+import { type AgentFlag, agentFlag, type Context } from '../context.ts';
+import { type Column, type ListFlags, listCommand, printFields, printList } from '../listing.ts';
+import { printable } from '../output.ts';
+import { count, seconds } from '../parse.ts';
+
+const PING_INTERVAL_MS = 200;
+
+const EVENT_COLUMNS: Column<EventEntity>[] = [
+  ['TIME', 20, (event) => event.time.replace(/\.\d+/, '')],
+  ['TYPE', 18, (event) => event.type],
+  ['SUBJECT', 14, (event) => event.subject],
+  ['DETAIL', 0, (event) => event.detail],
+];
+
+export function describeStat(stat: HubStatEntity | AgentStatEntity): Record<string, string | number | null> {
+  if ('pid' in stat) {
+    const { pid, hub, bridges, connected, remote_url, listen_url } = stat;
+    return {
+      Process: pid,
+      Hub: hub,
+      Bridges: `${bridges} (${connected} connected)`,
+      Remote: remote_url,
+      Listening: listen_url,
+    };
+  }
+  const { proxies, connected, traffic } = stat;
+  return {
+    Proxies: `${proxies} (${connected} connected)`,
+    Down: formatBytes(traffic.user_read),
+    Up: formatBytes(traffic.user_write),
+  };
+}
+
+export function addEngineCommands(program: Command, context: Context): void {
+  const engine = program.command('engine').description('ask a hub or an agent about itself');
+  const command = (name: string, description: string) =>
+    engine.command(name).description(description).addOption(agentFlag());
+
+  command('ping', 'time signed-in round trips')
+    .option('--count <count>', 'how many', count, 3)
+    .action(async (flags: AgentFlag & { count: number }) => {
+      const client = await context.clientFor(flags);
+      await client.inspect();
+      for (let index = 0; index < flags.count; index++) {
+        if (index > 0) await sleep(PING_INTERVAL_MS);
+        const startedAt = performance.now();
+        const [pong] = await client.ping().toArray();
+        const duration_ms = Math.round((performance.now() - startedAt) * 10) / 10;
+        context.output.result({ ...pong, index, duration_ms }, () => `Answered in ${formatDuration(duration_ms)}`);
+      }
+    });
+
+  command('healthcheck', 'exit with 0 if it is up; needs no sign-in').action(async (flags: AgentFlag) => {
+    const health = await (await context.clientFor(flags)).healthcheck();
+    if (!health.healthy) throw new PortspanError('unhealthy', 'The server says that it is not healthy. See its log.');
+    context.output.result(health, () => printable(`The ${health.role} is healthy (version ${health.version}).`));
+  });
+
+  command('stat', 'show totals').action(async (flags: AgentFlag) => {
+    const stat = await (await context.clientFor(flags)).stat<HubStatEntity | AgentStatEntity>();
+    printFields(context.output, stat, describeStat(stat));
+  });
+
+  command('token', 'issue a token, for use as CONNECTION_TOKEN where there is no key')
+    .option('--expires <time>', 'its lifetime, up to 30d (default: 1h)', seconds)
+    .action(async (flags: AgentFlag & { expires?: number }) => {
+      const issued = await (await context.clientFor(flags)).issueToken(flags.expires);
+      context.output.result(issued, () => printable(issued.token));
+    });
+
+  listCommand(program, 'events', "show a hub's event log")
+    .option('-f, --follow', 'go on showing events as they happen')
+    .option('--last <count>', 'start with only the newest', count)
+    .action(async (flags: ListFlags & { follow?: boolean; last?: number }) => {
+      const list = context.client.events({ from: flags.continueFrom, follow: flags.follow, last: flags.last });
+      await printList(context.output, list, flags, EVENT_COLUMNS, 'No events.');
+    });
+}

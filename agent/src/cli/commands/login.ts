@@ -1,0 +1,31 @@
+import type { Command } from 'commander';
+import { login } from '../../client/login.ts';
+import { configuredAddress } from '../../client/settings.ts';
+import { UsageError } from '../../errors.ts';
+import type { Context } from '../context.ts';
+import { printable } from '../output.ts';
+import { askSecret } from '../prompt.ts';
+
+export function addLoginCommand(program: Command, context: Context): void {
+  program
+    .command('login')
+    .description('register a new key on a hub or an agent, and save a profile that uses it')
+    .argument('[address]', 'such as example.com or localhost:8787')
+    .option('--token <token>', 'the admin token; asked for if not given')
+    .option('--invitation <code>', 'an invitation instead')
+    .option('--identity <name>', "what to call the key (default: after this machine's name)")
+    .action(async (typed: string | undefined, flags: { token?: string; invitation?: string; identity?: string }) => {
+      const { connection, output } = context;
+      const address = configuredAddress({ ...connection, address: typed ?? connection.address });
+      if (!address) throw new UsageError('Say where to log in: portspan login example.com');
+      const { CONNECTION_TOKEN, PORTSPAN_ADMIN_TOKEN, CONNECTION_KEY } = process.env;
+      const given = flags.invitation || flags.token || connection.token || CONNECTION_TOKEN || PORTSPAN_ADMIN_TOKEN;
+      const secret = given?.trim() || (await askSecret('Admin token or invitation: '));
+      if (!secret) throw new UsageError('Give the admin token with --token, or an invitation with --invitation.');
+      const key = connection.key ?? CONNECTION_KEY;
+      const { identity, permissions } = await login({ ...connection, key, address, secret, identity: flags.identity });
+      output.result({ address, identity, permissions }, () =>
+        printable(`Logged in to ${address} as ${identity} (${permissions.join(', ')}).`),
+      );
+    });
+}

@@ -1,0 +1,68 @@
+import { type Command, Option } from 'commander';
+import type { ProxyEntity } from '../../../../protocol/entities.ts';
+import { formatBytes } from '../../../../protocol/format.ts';
+import type { Context } from '../context.ts';
+import { type Column, type ListFlags, listCommand, printFields, printList, trafficColumns } from '../listing.ts';
+import { printable } from '../output.ts';
+import { bytes, seconds } from '../parse.ts';
+
+const COLUMNS: Column<ProxyEntity>[] = [
+  ['IDENTITY', 12, (proxy) => proxy.identity],
+  ['STATUS', 12, (proxy) => proxy.status],
+  ...trafficColumns,
+  ['LIMIT', 8, (proxy) => (proxy.traffic_limit ? formatBytes(proxy.traffic_limit) : '-')],
+  ['OWNER', 16, (proxy) => proxy.owner],
+  ['URL', 0, (proxy) => proxy.url],
+];
+
+export function addProxyCommands(program: Command, context: Context): void {
+  const proxy = program.command('proxy').description("manage a hub's proxies");
+
+  listCommand(proxy, 'list', 'list proxies; DOWN is from visitors, and UP is to them')
+    .addOption(new Option('--status <status>', 'only these').choices(['connected', 'disconnected']))
+    .action(async (flags: ListFlags & { status?: ProxyEntity['status'] }) => {
+      const list = context.client.proxies.list({ from: flags.continueFrom, status: flags.status });
+      await printList(context.output, list, flags, COLUMNS, 'No proxies. "portspan http 3000" makes one.');
+    });
+
+  proxy
+    .command('create')
+    .description('create a proxy, and show its credentials this once')
+    .argument('[name]', 'the subdomain')
+    .option('--name <name>', 'the same')
+    .option('--traffic-limit <size>', 'such as 500MB', bytes)
+    .action(async (name: string | undefined, flags: { name?: string; trafficLimit?: number }) => {
+      const made = await context.client.proxies.create({ name: name ?? flags.name, traffic_limit: flags.trafficLimit });
+      printFields(context.output, made, {
+        Name: made.name,
+        URL: made.url,
+        Credentials: `${made.username}:${made.password}`,
+      });
+    });
+
+  proxy
+    .command('remove')
+    .description('remove proxies, and end their tunnels')
+    .argument('<names...>', 'names or identities')
+    .action(async (names: string[]) => {
+      const { client, output } = context;
+      for (const name of names) {
+        const removed = await client.proxies.remove(name);
+        output.result(removed, () => `Removed ${printable(removed.name)}.`);
+      }
+    });
+
+  listCommand(proxy, 'prune', 'remove the proxies that no agent serves')
+    .option('--dry-run', 'only list them')
+    .option('--inactive-for <time>', 'only those unused for this long, such as 7d', seconds)
+    .action(async (flags: ListFlags & { dryRun?: boolean; inactiveFor?: number }) => {
+      const list = context.client.proxies.prune({
+        from: flags.continueFrom,
+        dryRun: flags.dryRun,
+        inactiveForSeconds: flags.inactiveFor,
+      });
+      await printList(context.output, list, flags, COLUMNS, 'Nothing to prune.');
+      if (list.received > 0)
+        context.output.log('info', `${flags.dryRun ? 'Would remove' : 'Removed'} ${list.received}.`);
+    });
+}

@@ -1,0 +1,12 @@
+/** How to reach a hub or an agent. What is left out comes from the environment, and then from the profile. */
+export interface ConnectionOptions {
+  address?: string;
+  /** The admin token, a gateway token, or a token from `portspan engine token`. */
+  token?: string;
+  /** An RSA private key: its path, or its PEM. */
+  key?: string;
+  /** The profile's name; `default` if not given. */
+  profile?: string;
+  signal?: AbortSignal;
+  onWarning?(message: string): void;
+}

@@ -1,0 +1,161 @@
+import { Failure } from '../../../protocol/api/failure.ts';
+import type { BridgeEntity } from '../../../protocol/entities.ts';
+import { generateIdentity, identityOfName } from '../../../protocol/identity.ts';
+import type { ConnectionOptions } from '../client/options.ts';
+import { hasStatus } from '../client/request.ts';
+import { errorMessage, PortspanError } from '../errors.ts';
+import { makeTunnel } from '../spec/make-tunnel.ts';
+import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+import type { Tunnel } from '../tunnel.ts';
+import type { DaemonState, SavedBridge } from './state.ts';
+
+const MAX_BRIDGES = 1000;
+const OPEN_TIMEOUT_MS = 15_000;
+
+/** The long-running agent's bridges: what is saved of them, and the tunnels of those that run. */
+export class Bridges {
+  readonly #state: DaemonState;
+  readonly #connection: ConnectionOptions;
+  readonly #log: (message: string) => void;
+  /** By identity. */
+  readonly #running = new Map<string, Tunnel>();
+  readonly #draining = new Set<Tunnel>();
+
+  constructor(state: DaemonState, connection: ConnectionOptions, log: (message: string) => void) {
+    this.#state = state;
+    this.#connection = connection;
+    this.#log = log;
+  }
+
+  list(): BridgeEntity[] {
+    return this.#state.data.bridges.map((saved) => this.#describe(saved));
+  }
+
+  /** Reconnects what was connected, without waiting for a hub that may be down. */
+  restore(): void {
+    for (const { enabled, spec, identity } of this.#state.data.bridges) {
+      if (!enabled) continue;
+      this.#open(spec).catch((error) => {
+        this.#log(`${spec.name}: ${errorMessage(error)}`);
+        // It stays enabled, so that the next start tries again.
+        this.#change(identity, { error: errorMessage(error) });
+      });
+    }
+  }
+
+  async create(wanted: TunnelSpec): Promise<BridgeEntity> {
+    const spec = { ...wanted, name: wanted.name ?? generateIdentity() };
+    const identity = identityOfName(spec.name);
+    if (this.#find(identity) || this.#running.has(identity))
+      throw new Failure(409, `There is a bridge called "${spec.name}". Remove it first.`);
+    if (this.#state.data.bridges.length >= MAX_BRIDGES)
+      throw new Failure(429, `There are ${MAX_BRIDGES} bridges. Remove some.`);
+    const { url, target } = await this.#openNow(spec);
+    const { lastIndex, bridges } = this.#state.data;
+    const saved = { index: lastIndex + 1, identity, url, target, spec, enabled: true, error: null };
+    try {
+      this.#state.update({ lastIndex: saved.index, bridges: [...bridges, saved] });
+    } catch (error) {
+      this.#close(identity);
+      throw error;
+    }
+    return this.#describe(saved);
+  }
+
+  async connect(subject: string): Promise<BridgeEntity> {
+    const { identity, spec } = this.#require(subject);
+    if (!this.#running.has(identity)) await this.#openNow(spec);
+    this.#change(identity, { enabled: true, error: null });
+    return this.#describe(this.#require(identity));
+  }
+
+  disconnect(subject: string): BridgeEntity {
+    const { identity } = this.#require(subject);
+    this.#change(identity, { enabled: false, error: null });
+    this.#close(identity);
+    return this.#describe(this.#require(identity));
+  }
+
+  /** The proxy stays on the hub, so the name and the URL can be had again. */
+  remove(subject: string): BridgeEntity {
+    const saved = this.#require(subject);
+    this.#state.update({ bridges: this.#state.data.bridges.filter((other) => other !== saved) });
+    this.#close(saved.identity);
+    return this.#describe(saved);
+  }
+
+  async closeAll(force: boolean): Promise<void> {
+    for (const identity of [...this.#running.keys()]) this.#close(identity);
+    await Promise.all([...this.#draining].map((tunnel) => tunnel.close({ force })));
+  }
+
+  /** For a caller who waits, and so needs an answer even if the hub gives none. */
+  async #openNow(spec: SavedBridge['spec']): Promise<Tunnel> {
+    const controller = new AbortController();
+    const timer = setTimeout(() => controller.abort(new Error('The hub did not answer. Try again.')), OPEN_TIMEOUT_MS);
+    try {
+      return await this.#open(spec, controller.signal);
+    } catch (error) {
+      const isCallersFault =
+        error instanceof PortspanError && ['usage', 'upstream-refused', 'file'].includes(error.code);
+      throw new Failure(isCallersFault ? 400 : hasStatus(error, 409) ? 409 : 502, errorMessage(error));
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  async #open(spec: SavedBridge['spec'], signal?: AbortSignal): Promise<Tunnel> {
+    const identity = identityOfName(spec.name);
+    const tunnel = makeTunnel(spec, { ...this.#connection, signal });
+    this.#running.set(identity, tunnel);
+    tunnel.on('notice', (message) => this.#log(`${spec.name}: ${message}`));
+    tunnel.on('state', (state, reason) => this.#log(`${spec.name}: ${state}${reason ? ` (${reason})` : ''}`));
+    tunnel.once('close', (error) => {
+      this.#draining.delete(tunnel);
+      if (this.#running.get(identity) !== tunnel) return;
+      this.#running.delete(identity);
+      // Ended by the hub: coming back at the next start could take the name from its new user.
+      if (error) this.#change(identity, { enabled: false, error: error.message });
+    });
+    return tunnel.open();
+  }
+
+  #close(identity: string): void {
+    const tunnel = this.#running.get(identity);
+    this.#running.delete(identity);
+    if (!tunnel) return;
+    this.#draining.add(tunnel);
+    void tunnel.close();
+  }
+
+  #change(identity: string, changes: Partial<SavedBridge>): void {
+    const bridges = this.#state.data.bridges.map((saved) =>
+      saved.identity === identity ? { ...saved, ...changes } : saved,
+    );
+    this.#state.update({ bridges });
+  }
+
+  #find(subject: string): SavedBridge | undefined {
+    return this.#state.data.bridges.find(({ identity }) => identity === identityOfName(subject.toLowerCase()));
+  }
+
+  #require(subject: string): SavedBridge {
+    const saved = this.#find(subject);
+    if (!saved) throw new Failure(404, 'There is no bridge of this name. "portspan bridge list" shows them.');
+    return saved;
+  }
+
+  #describe({ index, identity, url, target, spec, error }: SavedBridge): BridgeEntity {
+    const tunnel = this.#running.get(identity);
+    return {
+      index,
+      identity,
+      name: spec.name,
+      url: tunnel?.url || url,
+      target,
+      status: !tunnel ? 'disconnected' : tunnel.state === 'connected' ? 'connected' : 'connecting',
+      error: tunnel ? null : error,
+      traffic: { user_read: tunnel?.traffic.down ?? 0, user_write: tunnel?.traffic.up ?? 0 },
+    };
+  }
+}

@@ -1,0 +1,137 @@
+import { once } from 'node:events';
+import { chmodSync, rmSync } from 'node:fs';
+import { createServer, type Server } from 'node:http';
+import type { AddressInfo, ListenOptions } from 'node:net';
+import { getRequestListener } from '@hono/node-server';
+import { type Api, createApi } from '../../../protocol/api/app.ts';
+import { authRoutes } from '../../../protocol/api/auth-routes.ts';
+import { engineRoutes } from '../../../protocol/api/engine-routes.ts';
+import { Keyring } from '../../../protocol/api/keyring.ts';
+import { adminCaller } from '../../../protocol/api/permissions.ts';
+import { SignIn } from '../../../protocol/api/sign-in.ts';
+import { bearerToken } from '../../../protocol/authorization.ts';
+import type { AgentStatEntity } from '../../../protocol/entities.ts';
+import type { ConnectionOptions } from '../client/options.ts';
+import { resolveSettings } from '../client/settings.ts';
+import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { HttpTunnel } from '../http/http-tunnel.ts';
+import { Bridges } from './bridges.ts';
+import { type DaemonPaths, daemonPaths, isRunning, prepareFolders } from './paths.ts';
+import { daemonRoutes } from './routes.ts';
+import { DaemonState } from './state.ts';
+
+export interface DaemonOptions {
+  connection: ConnectionOptions;
+  /** `[HOST:]PORT` to serve the API on as well. */
+  listen?: string;
+  /** Publishes the API through a tunnel, under this name or a generated one. */
+  remote?: string | boolean;
+  log(message: string): void;
+}
+
+/** The long-running agent: saved bridges, and an API to manage them. */
+export class Daemon {
+  /** Resolves once `stop` has finished. */
+  readonly stopped: Promise<void>;
+  readonly #options: DaemonOptions;
+  readonly #hub: string;
+  readonly #paths: DaemonPaths;
+  readonly #state: DaemonState;
+  readonly #bridges: Bridges;
+  readonly #servers: Server[] = [];
+  #markStopped = () => {};
+  #remote: HttpTunnel | undefined;
+  #listenUrl: string | null = null;
+
+  constructor(options: DaemonOptions) {
+    this.#options = options;
+    this.#hub = resolveSettings(options.connection).address;
+    this.#paths = daemonPaths(options.connection.profile);
+    this.#state = new DaemonState(this.#paths.state);
+    // Pinned, so that a change to the profile does not move running bridges to another hub.
+    this.#bridges = new Bridges(this.#state, { ...options.connection, address: this.#hub }, options.log);
+    this.stopped = new Promise((resolve) => {
+      this.#markStopped = resolve;
+    });
+  }
+
+  async start(): Promise<void> {
+    const { listen, remote } = this.#options;
+    prepareFolders(this.#paths);
+    if (await isRunning(this.#paths)) {
+      throw new PortspanError('already-running', 'The agent is running already. "portspan boot down" stops it.');
+    }
+    const keyring = new Keyring(this.#state.data.keyring, (data) => this.#state.update({ keyring: data }));
+    const signIn = new SignIn(keyring);
+    const title = 'Portspan agent';
+    const routes = [...engineRoutes('agent'), ...authRoutes(signIn, keyring), ...daemonRoutes(this.#bridges, this)];
+    const authenticate = (request: Request) => signIn.identify(bearerToken(request.headers.get('authorization')) ?? '');
+    const guarded = createApi({ title, routes, authenticate });
+    try {
+      await this.#serve(createApi({ title, routes, authenticate: async () => adminCaller }), {
+        path: this.#paths.socket,
+      });
+      if (listen) await this.#listenOnTcp(guarded, listen);
+      this.#bridges.restore();
+      if (remote) await this.#publish(guarded, remote === true ? undefined : remote);
+    } catch (error) {
+      await this.stop(true);
+      throw error;
+    }
+  }
+
+  stat(): AgentStatEntity {
+    const bridges = this.#bridges.list();
+    return {
+      pid: process.pid,
+      hub: this.#hub,
+      bridges: bridges.length,
+      connected: bridges.filter(({ status }) => status === 'connected').length,
+      remote_url: (this.#remote?.state !== 'closed' && this.#remote?.url) || null,
+      listen_url: this.#listenUrl,
+    };
+  }
+
+  async stop(force = false): Promise<void> {
+    await Promise.all([this.#bridges.closeAll(force), this.#remote?.close({ force })]);
+    // Last, so that whoever waits for the socket to go knows that the bridges have.
+    for (const server of this.#servers.splice(0)) server.close().closeAllConnections();
+    this.#markStopped();
+  }
+
+  async #listenOnTcp(api: Api, where: string): Promise<void> {
+    const [, host = '127.0.0.1', port] = /^(?:(.+):)?(\d{1,5})$/.exec(where) ?? [];
+    if (!(Number(port) < 65536)) throw new UsageError('--listen takes a port, or HOST:PORT.');
+    const server = await this.#serve(api, { host: host.replace(/^\[|\]$/g, ''), port: Number(port) });
+    this.#listenUrl = `http://${host}:${(server.address() as AddressInfo).port}`;
+  }
+
+  async #publish(api: Api, name: string | undefined): Promise<void> {
+    const { connection, log } = this.#options;
+    await this.#serve(api, { path: this.#paths.remoteSocket });
+    this.#remote = new HttpTunnel({ ...connection, name, target: this.#paths.remoteSocket, hostHeader: 'keep' });
+    this.#remote.on('state', (state, reason) => log(`remote API: ${state}${reason ? ` (${reason})` : ''}`));
+    this.#remote.once('close', (error) => error && log(`remote API: ${error.message}`));
+    await this.#remote.open();
+  }
+
+  async #serve(api: Api, where: ListenOptions): Promise<Server> {
+    const server = createServer(
+      // On a Unix socket the header is the hub's, which a visitor cannot forge.
+      getRequestListener(
+        (request, { incoming }) =>
+          api(request, incoming.socket.remoteAddress ?? request.headers.get('x-forwarded-for') ?? ''),
+        {
+          overrideGlobalObjects: false,
+        },
+      ),
+    );
+    if (where.path) rmSync(where.path, { force: true });
+    await once(server.listen(where), 'listening').catch((error) => {
+      throw new PortspanError('listen', `Cannot listen (${errorMessage(error)}). Give --listen another port.`);
+    });
+    if (where.path) chmodSync(where.path, 0o600);
+    this.#servers.push(server);
+    return server;
+  }
+}

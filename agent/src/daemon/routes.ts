@@ -1,0 +1,99 @@
+import * as z from 'zod';
+import { flag, type Route, route } from '../../../protocol/api/route.ts';
+import { rowsOf } from '../../../protocol/api/rows.ts';
+import { TrafficSchema } from '../../../protocol/api/schemas.ts';
+import type { AgentStatEntity } from '../../../protocol/entities.ts';
+import { TunnelSpecSchema } from '../spec/schema.ts';
+import type { Bridges } from './bridges.ts';
+
+const Bridge = z.object({
+  index: z.int(),
+  identity: z.string(),
+  name: z.string(),
+  url: z.string(),
+  target: z.string(),
+  status: z.enum(['connected', 'connecting', 'disconnected']),
+  traffic: TrafficSchema,
+  error: z.string().nullable(),
+});
+
+const Stat = z.object({
+  pid: z.int(),
+  hub: z.string(),
+  bridges: z.int(),
+  connected: z.int(),
+  remote_url: z.string().nullable(),
+  listen_url: z.string().nullable(),
+});
+
+export function daemonRoutes(bridges: Bridges, daemon: { stat(): AgentStatEntity; stop(): unknown }): Route[] {
+  const onBridge = (
+    method: Route['method'],
+    action: string,
+    summary: string,
+    act: 'connect' | 'disconnect' | 'remove',
+  ) =>
+    route({
+      method,
+      path: `/api/bridge/:identity${action}`,
+      summary,
+      access: 'BRIDGE',
+      entity: Bridge,
+      one: ({ subject }) => bridges[act](subject),
+    });
+
+  return [
+    route({
+      method: 'GET',
+      path: '/api/bridge',
+      summary: 'List bridges',
+      access: 'BRIDGE',
+      entity: Bridge,
+      list: ({ from }) => rowsOf(bridges.list(), from),
+    }),
+    route({
+      method: 'POST',
+      path: '/api/bridge',
+      summary: 'Create a bridge, and connect it',
+      access: 'BRIDGE',
+      body: TunnelSpecSchema,
+      entity: Bridge,
+      one: ({ body }) => bridges.create(body),
+    }),
+    route({
+      method: 'DELETE',
+      path: '/api/bridge/prune',
+      summary: 'Remove the bridges that are disconnected',
+      access: 'BRIDGE',
+      query: z.object({ 'dry-run': flag.optional() }),
+      entity: Bridge,
+      list({ from, query }) {
+        const inactive = bridges.list().filter(({ status, index }) => status === 'disconnected' && index >= from);
+        if (!query['dry-run']) for (const { identity } of inactive) bridges.remove(identity);
+        return rowsOf(inactive, from);
+      },
+    }),
+    onBridge('POST', '/connect', 'Connect a bridge', 'connect'),
+    onBridge('POST', '/disconnect', 'Disconnect a bridge, and keep it', 'disconnect'),
+    onBridge('DELETE', '', 'Remove a bridge', 'remove'),
+    route({
+      method: 'GET',
+      path: '/api/engine/stat',
+      summary: 'Totals',
+      access: 'BRIDGE',
+      entity: Stat,
+      one: () => daemon.stat(),
+    }),
+    route({
+      method: 'POST',
+      path: '/api/engine/shutdown',
+      summary: 'Stop the agent',
+      access: 'MASTER',
+      entity: Stat,
+      one() {
+        setImmediate(() => daemon.stop());
+        return daemon.stat();
+      },
+    }),
+  ];
+}

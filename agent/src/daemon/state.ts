@@ -1,0 +1,44 @@
+import type { KeyringData } from '../../../protocol/api/keyring.ts';
+import { readStored, writeStored } from '../home/files.ts';
+import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+
+export interface SavedBridge {
+  index: number;
+  identity: string;
+  url: string;
+  /** The upstream, for people to read. */
+  target: string;
+  spec: TunnelSpec & { name: string };
+  /** Whether it connects when the agent starts. */
+  enabled: boolean;
+  error: string | null;
+}
+
+/** Stored format, version 1. */
+interface StateData {
+  version: 1;
+  keyring?: KeyringData;
+  lastIndex: number;
+  bridges: SavedBridge[];
+}
+
+/** All that the long-running agent remembers. Each change is on disk before it takes effect. */
+export class DaemonState {
+  readonly #path: string;
+  #data: StateData;
+
+  constructor(path: string) {
+    this.#path = path;
+    this.#data = readStored<StateData>(path, 1) ?? { version: 1, lastIndex: 0, bridges: [] };
+  }
+
+  get data(): Readonly<StateData> {
+    return this.#data;
+  }
+
+  update(changes: Partial<StateData>): void {
+    const data = { ...this.#data, ...changes };
+    writeStored(this.#path, data);
+    this.#data = data;
+  }
+}
