@@ -1,11 +1,13 @@
 /** `npm run bench [-- PART…]`. Everything runs on loopback. */
+
 import { spawnSync } from 'node:child_process';
 import { availableParallelism, cpus } from 'node:os';
 import { cleanUp } from '../test/support/cleanup.ts';
 import { http } from './parts/http.ts';
+import { lists } from './parts/lists.ts';
 import { memory } from './parts/memory.ts';
 
-const PARTS: Record<string, () => Promise<void>> = { http, memory };
+const PARTS: Record<string, () => Promise<void>> = { http, memory, lists };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 const unknown = chosen.find((name) => !(name in PARTS));

@@ -1,0 +1,60 @@
+import { globSync } from 'node:fs';
+import { join } from 'node:path';
+import { DatabaseSync } from 'node:sqlite';
+import { ADMIN_TOKEN, TestHub } from '../../test/support/hub.ts';
+import { open } from '../../test/support/visit.ts';
+import { inTurns, memoryGrowth } from '../measure.ts';
+import { printTable, printTarget, ratio } from '../report.ts';
+
+/** Rows go straight into a stopped hub's registry. Listing reads nothing else of a proxy that is not connected. */
+export async function hubWithProxies(count: number): Promise<TestHub> {
+  const hub = await new TestHub().start();
+  await hub.createProxy();
+  await hub.kill();
+  const [file = ''] = globSync(join(hub.options.stateDir, 'Registry', `${'?'.repeat(64)}.sqlite`));
+  using database = new DatabaseSync(file);
+  database.exec(`WITH RECURSIVE numbers (n) AS (SELECT 2 UNION ALL SELECT n + 1 FROM numbers WHERE n < ${count})
+    INSERT INTO proxies (identity, name, owner, created_at, active_at)
+    SELECT printf('ab%010d', n), printf('ab%010d', n), '@admin', ${Date.now()}, ${Date.now()} FROM numbers;
+    UPDATE owners SET proxies = ${count}`);
+  return await hub.start();
+}
+
+/** Milliseconds to the first entity, and to the end. */
+async function timeList(hub: TestHub, stream: boolean) {
+  const startedAt = performance.now();
+  const response = await open(`${hub.url}/api/proxy/?stream=${stream}`, {
+    headers: { authorization: `Bearer ${ADMIN_TOKEN}` },
+  });
+  let first: number | undefined;
+  for await (const bytes of response)
+    if (first === undefined && bytes.includes('"entity"')) first = performance.now() - startedAt;
+  if (first === undefined) throw new Error(`The list failed with ${response.statusCode}.`);
+  return { first, whole: performance.now() - startedAt };
+}
+
+export async function lists(): Promise<void> {
+  const hubs = [await hubWithProxies(10_000), await hubWithProxies(100_000), await hubWithProxies(300_000)] as const;
+  const growth: number[] = [];
+  for (const hub of hubs) {
+    await hub.api('GET', '/api/engine/stat');
+    growth.push(...(await memoryGrowth([hub.pid], () => timeList(hub, true))));
+  }
+  // Until the runtime has compiled the hot code, as it has for the larger lists by now.
+  for (let round = 0; round < 10; round++) await timeList(hubs[0], round % 2 === 0);
+  const firsts = await inTurns([...hubs], async (hub) => (await timeList(hub, true)).first);
+  const wholes = await inTurns([...hubs], async (hub) => (await timeList(hub, true)).whole);
+  const [buffered] = await inTurns([hubs[0]], async (hub) => (await timeList(hub, false)).whole);
+  printTable(
+    ['proxies', 'first entity, ms', 'streamed, ms', 'buffered, ms', 'MB added to the hub'],
+    ['10,000', '100,000', '300,000'].map((count, at) => [
+      count,
+      firsts[at],
+      wholes[at],
+      at === 0 ? buffered : '',
+      growth[at],
+    ]),
+  );
+  printTarget('first entity at 10,000, share of the buffered time', ratio(firsts[0], buffered), 'at most', 0.1);
+  printTarget('time at 100,000, times that at 10,000', ratio(wholes[1], wholes[0]), 'at most', 12);
+}

@@ -1,0 +1,88 @@
+import { statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test, vi } from 'vitest';
+import { atEnd, tempDir } from '../support/cleanup.ts';
+import { type Env, portspan, TestHub } from '../support/hub.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { visit } from '../support/visit.ts';
+
+// On localhost, so that the agent's own tunnel can be reached by its name.
+const hub = await new TestHub({ domain: 'localhost' }).start();
+const { port } = await new TestUpstream().start();
+
+function machine(env: Env = hub.env, home = tempDir()) {
+  const run = (line: string) => portspan(['--json', ...line.split(' ')], { ...env, PORTSPAN_HOME: home }).finished();
+  atEnd(() => run('boot down'));
+  return { run, one: async (line: string) => (await run(line)).records[0] };
+}
+
+test('bridges are saved, and come back as they were after kill -9', async () => {
+  const { run, one } = machine();
+  const { pid, socket } = await one('boot up --bridge --daemon');
+  expect([statSync(socket).mode & 0o777, statSync(dirname(socket)).mode & 0o777]).toEqual([0o600, 0o700]);
+  expect((await run('boot up --daemon')).stderr).toContain('running already');
+  const kept = await one(`bridge create ${port}`);
+  await one(`bridge create ${port} --name paused`);
+  await one('bridge disconnect paused');
+  expect((await run(`bridge create ${port} --name paused`)).stderr).toContain('There is a bridge called');
+
+  process.kill(pid, 'SIGKILL');
+  await one('boot up --bridge --daemon');
+  expect((await visit(kept.url)).status).toBe(200);
+  expect((await run('bridge list')).records).toMatchObject([
+    { url: kept.url, status: 'connected' },
+    { name: 'paused', status: 'disconnected' },
+  ]);
+
+  expect((await visit((await one('bridge connect paused')).url)).status).toBe(200);
+  await one(`bridge disconnect ${kept.identity}`);
+  expect((await run('bridge prune')).records).toMatchObject([{ identity: kept.identity }]);
+  await one('bridge remove paused');
+  expect((await run('bridge list')).records).toEqual([]);
+  expect((await run('boot down')).code).toBe(0);
+  expect((await run('bridge list')).stderr).toContain('No agent is running');
+});
+
+test('an agent with no open port is managed through its own tunnel', async () => {
+  const office = machine(hub.env, join(tempDir(), 'a-home-too-deep-for-a-socket-'.repeat(4)));
+  const { remote_url, pid } = await office.one('boot up --bridge --daemon --remote');
+  expect((await visit(`${remote_url}/api/bridge/`)).status).toBe(401);
+
+  const laptop = machine({});
+  const { code } = await office.one('key invite --agent');
+  expect(await laptop.one(`-C office login ${remote_url} --invitation ${code}`)).toMatchObject({
+    permissions: ['BRIDGE'],
+  });
+  const { url } = await laptop.one(`-C office bridge create ${port}`);
+  expect((await visit(url)).status).toBe(200);
+
+  process.kill(pid, 'SIGKILL');
+  expect((await office.one('boot up --bridge --daemon --remote')).remote_url).toBe(remote_url);
+  expect((await laptop.run('-C office bridge list')).records).toMatchObject([{ url }]);
+  expect((await laptop.run('-C office bridge list --format csv')).stdout).toContain(url);
+});
+
+test('a bridge that the hub ends says why, and bridges are listed while the hub is down', async () => {
+  const own = await new TestHub().start();
+  const { run, one } = machine(own.env);
+  await one('boot up --daemon');
+  await one(`bridge create ${port} --name taken`);
+  await own.expose(port, ['--name', 'taken']);
+  await own.kill();
+  await vi.waitFor(async () => {
+    expect((await run('bridge list')).records).toMatchObject([
+      { status: 'disconnected', error: expect.stringContaining('took over') },
+    ]);
+  }, 30_000);
+});
+
+test('service files quote what they must, and hold no token', async () => {
+  const { one } = machine(hub.env, join(tempDir(), 'a b&%c'));
+  const [systemd, launchd] = [
+    await one('boot up --remote office --print systemd'),
+    await one('boot up --print launchd'),
+  ];
+  expect(systemd.text).toMatch(/Environment=".*a b&%%c"\nExecStart=.*"boot" "up" "--bridge" "--remote=office"\n/);
+  expect(launchd.text).toContain('a b&#38;%c</string>');
+  expect(systemd.text + launchd.text).not.toContain(hub.env.CONNECTION_TOKEN);
+});

@@ -1,0 +1,33 @@
+import { generateKeyPairSync, randomUUID, sign } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { tempDir } from './cleanup.ts';
+import { ADMIN_TOKEN, callApi } from './hub.ts';
+
+export function makeKey(type: 'pkcs1' | 'pkcs8' = 'pkcs8') {
+  const pair = generateKeyPairSync('rsa', { modulusLength: 2048 });
+  const file = join(tempDir(), 'key.pem');
+  const privatePem = `${pair.privateKey.export({ type, format: 'pem' })}`;
+  writeFileSync(file, privatePem, { mode: 0o600 });
+  return { file, privatePem, publicPem: `${pair.publicKey.export({ type: 'spki', format: 'pem' })}` };
+}
+
+export type TestKey = ReturnType<typeof makeKey>;
+
+/** The body for `/api/auth/verify/`, made as the docs describe. */
+export async function answerChallenge(address: string, key: TestKey) {
+  const { identity, nonce } = (await callApi(address, 'GET', '/api/auth/challenge/', { token: null })).entity;
+  return { identity, signature: sign('sha256', Buffer.from(nonce), key.privatePem).toString('base64') };
+}
+
+export const verify = (address: string, body: object) =>
+  callApi(address, 'POST', '/api/auth/verify/', { token: null, body });
+
+/** Registers a new key, and signs in with it. */
+export async function newUser(address: string, permissions: string[], more = {}, adminToken = ADMIN_TOKEN) {
+  const key = makeKey();
+  const body = { identity: `key-${randomUUID()}`, key: key.publicPem, permissions, ...more };
+  await callApi(address, 'POST', '/api/engine/key/', { body, token: adminToken });
+  const { token } = (await verify(address, await answerChallenge(address, key))).entity;
+  return { ...key, identity: body.identity, token };
+}

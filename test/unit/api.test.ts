@@ -1,0 +1,116 @@
+import { sign } from 'node:crypto';
+import * as fc from 'fast-check';
+import { afterEach, describe, expect, test, vi } from 'vitest';
+import { csvCell } from '../../protocol/api/formats.ts';
+import { Keyring } from '../../protocol/api/keyring.ts';
+import { readBody } from '../../protocol/api/records.ts';
+import { pages, respondWithRows } from '../../protocol/api/rows.ts';
+import { SignIn } from '../../protocol/api/sign-in.ts';
+import { RateLimiter } from '../../protocol/rate-limiter.ts';
+import { parseBytes, parseSeconds } from '../../protocol/units.ts';
+import { makeKey } from '../support/keys.ts';
+
+afterEach(() => vi.useRealTimers());
+
+test('a challenge stores nothing, and lasts a minute', () => {
+  vi.useFakeTimers();
+  const save = vi.fn();
+  const keyring = new Keyring(undefined, save);
+  const key = makeKey();
+  keyring.register('me', key.publicPem, { permissions: ['PROXY'], quota: {} });
+  const signIn = new SignIn(keyring);
+  save.mockClear();
+  const [inTime, late] = [signIn.challenge('hub'), signIn.challenge('hub')];
+  expect(save).not.toHaveBeenCalled();
+  const answer = ({ identity, nonce }: typeof late) =>
+    signIn.verify(identity, sign('sha256', Buffer.from(nonce), key.privatePem).toString('base64'), 'hub');
+  vi.advanceTimersByTime(60_000);
+  expect(answer(inTime).identity).toBe('me');
+  vi.advanceTimersByTime(1);
+  expect(() => answer(late)).toThrow('expired');
+});
+
+describe('a streamed list', () => {
+  const how = { format: 'ndjson', mediaType: 'application/x-ndjson', streamed: true } as const;
+
+  test('reads a page only when the client takes it, and none after it leaves', async () => {
+    const read = vi.fn((from: number) => [{ index: from }]);
+    const reader = (await respondWithRows({ batches: pages(0, read) }, how, [])).body?.getReader();
+    await reader?.read();
+    await reader?.read();
+    await reader?.cancel();
+    await new Promise(setImmediate);
+    expect(read).toHaveBeenCalledTimes(2);
+  });
+
+  test('that fails is never a clean end', async () => {
+    const batches = pages(0, (from) => (from < 2 ? [{ index: from }] : Promise.reject(new Error('disk'))));
+    await expect((await respondWithRows({ batches }, how, [])).text()).rejects.toThrow('disk');
+  });
+});
+
+test('records are the same however their bytes are cut', async () => {
+  const encodings = {
+    'application/json': (records: unknown[]) => JSON.stringify(records),
+    'application/x-ndjson': (records: unknown[]) => records.map((record) => JSON.stringify(record)).join('\n'),
+    'application/json-seq': (records: unknown[]) =>
+      records.map((record) => `\x1e${JSON.stringify(record, null, 1)}\n`).join(''),
+  };
+  const records = fc.array(fc.record({ name: fc.string({ unit: 'grapheme' }) }, { noNullPrototype: true }));
+  await fc.assert(
+    fc.asyncProperty(
+      records,
+      fc.constantFrom(...Object.entries(encodings)),
+      fc.integer({ min: 1, max: 9 }),
+      async (sent, [type, encode], size) => {
+        const bytes = Buffer.from(encode(sent));
+        const pieces = Array.from({ length: Math.ceil(bytes.length / size) }, (_, at) =>
+          bytes.subarray(at * size, (at + 1) * size),
+        );
+        const init = {
+          method: 'POST',
+          headers: { 'content-type': type },
+          body: ReadableStream.from(pieces),
+          duplex: 'half',
+        };
+        const body = await readBody(new Request('http://hub', init as RequestInit));
+        expect('many' in body && (await Array.fromAsync(body.many)).flat()).toEqual(sent);
+      },
+    ),
+  );
+});
+
+test.each([
+  ['=1+1', "'=1+1"],
+  [' @SUM(A1)', "' @SUM(A1)"],
+  ['\t-2', `"'\t-2"`],
+  ['a,"b"', '"a,""b"""'],
+  ['x;=1', '"x;=1"'],
+  [-2, '-2'],
+  [null, ''],
+])('the CSV cell for %j is %j', (value, cell) => expect(csvCell(value)).toBe(cell));
+
+test('a rate limit allows its count at once, then refills, for each sender', () => {
+  const limiter = new RateLimiter(3, 10_000);
+  expect([1, 2, 3, 4].map(() => limiter.take('a', 0))).toEqual([0, 0, 0, 4]);
+  expect([limiter.take('b', 0), limiter.take('a', 3334), limiter.take('a', 3334)]).toEqual([0, 0, 4]);
+});
+
+test('sizes and durations', () => {
+  expect(['500', '10MB', '1.5 GiB', '0', '1,5MB', 'MB'].map(parseBytes)).toEqual([
+    500,
+    1e7,
+    1.5 * 2 ** 30,
+    undefined,
+    undefined,
+    undefined,
+  ]);
+  expect(['90s', '1h30m', '2 hours', '7d', '5', '5ms'].map(parseSeconds)).toEqual([
+    90,
+    5400,
+    7200,
+    604_800,
+    undefined,
+    undefined,
+  ]);
+});
