@@ -4,7 +4,6 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { tempDir } from '../test/support/cleanup.ts';
 
-const ROUNDS = 3;
 const MS_PER_UNIT: Record<string, number> = { us: 0.001, ms: 1, s: 1000 };
 
 export function percentile(values: number[], share: number): number {
@@ -13,10 +12,14 @@ export function percentile(values: number[], share: number): number {
 
 export const median = (values: number[]): number => percentile(values, 0.5);
 
-/** The median of three for each subject. They take turns, so that a slow moment of the machine hits them all. */
-export async function inTurns<Subject>(subjects: Subject[], measure: (subject: Subject) => Promise<number>) {
+/** The median for each subject. They take turns, so that a slow moment of the machine hits them all. */
+export async function inTurns<Subject>(
+  subjects: Subject[],
+  measure: (subject: Subject) => Promise<number>,
+  rounds = 3,
+) {
   const samples = new Map(subjects.map((subject) => [subject, [] as number[]]));
-  for (let round = 0; round < ROUNDS; round++) {
+  for (let round = 0; round < rounds; round++) {
     for (const [subject, values] of samples) values.push(await measure(subject));
   }
   return [...samples.values()].map(median);

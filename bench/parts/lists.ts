@@ -3,8 +3,11 @@ import { join } from 'node:path';
 import { DatabaseSync } from 'node:sqlite';
 import { ADMIN_TOKEN, TestHub } from '../../test/support/hub.ts';
 import { open } from '../../test/support/visit.ts';
-import { inTurns, memoryGrowth } from '../measure.ts';
+import { inTurns, median, memoryGrowth } from '../measure.ts';
 import { printTable, printTarget, ratio } from '../report.ts';
+
+/** A few milliseconds are easily disturbed, so these take more rounds than the rest. */
+const ROUNDS = 11;
 
 /** Rows go straight into a stopped hub's registry. Listing reads nothing else of a proxy that is not connected. */
 export async function hubWithProxies(count: number): Promise<TestHub> {
@@ -40,11 +43,15 @@ export async function lists(): Promise<void> {
     await hub.api('GET', '/api/engine/stat');
     growth.push(...(await memoryGrowth([hub.pid], () => timeList(hub, true))));
   }
-  // Until the runtime has compiled the hot code, as it has for the larger lists by now.
-  for (let round = 0; round < 10; round++) await timeList(hubs[0], round % 2 === 0);
-  const firsts = await inTurns([...hubs], async (hub) => (await timeList(hub, true)).first);
-  const wholes = await inTurns([...hubs], async (hub) => (await timeList(hub, true)).whole);
-  const [buffered] = await inTurns([hubs[0]], async (hub) => (await timeList(hub, false)).whole);
+  const firsts: number[] = [];
+  const wholes: number[] = [];
+  for (const hub of hubs) {
+    const runs = [];
+    while (runs.length < ROUNDS) runs.push(await timeList(hub, true));
+    firsts.push(median(runs.map(({ first }) => first)));
+    wholes.push(median(runs.map(({ whole }) => whole)));
+  }
+  const [buffered] = await inTurns([hubs[0]], async (hub) => (await timeList(hub, false)).whole, ROUNDS);
   printTable(
     ['proxies', 'first entity, ms', 'streamed, ms', 'buffered, ms', 'MB added to the hub'],
     ['10,000', '100,000', '300,000'].map((count, at) => [

@@ -65,9 +65,12 @@ async function* render(rows: Rows<object>, how: Presentation, columns: string[])
 /** Reads nothing ahead, stops when the client leaves, and turns a failure into a broken response. */
 function pullFrom(texts: AsyncGenerator<string>): ReadableStream<Uint8Array> {
   const encoder = new TextEncoder();
+  let pulls = 0;
   return new ReadableStream(
     {
       async pull(controller) {
+        // Runtimes gather what is ready before they write, so the first rows leave only if there is a pause.
+        if (++pulls === 3) await new Promise((resolve) => setTimeout(resolve, 1));
         let next = await texts.next();
         while (next.value === '') next = await texts.next();
         if (next.done) controller.close();
