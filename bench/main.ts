@@ -6,8 +6,9 @@ import { cleanUp } from '../test/support/cleanup.ts';
 import { http } from './parts/http.ts';
 import { lists } from './parts/lists.ts';
 import { memory } from './parts/memory.ts';
+import { tcp } from './parts/tcp.ts';
 
-const PARTS: Record<string, () => Promise<void>> = { http, memory, lists };
+const PARTS: Record<string, () => Promise<void>> = { http, memory, lists, tcp };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 const unknown = chosen.find((name) => !(name in PARTS));

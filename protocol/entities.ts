@@ -120,7 +120,10 @@ export interface BridgeEntity {
   identity: string;
   name: string;
   url: string;
+  protocol: 'http' | 'tcp';
   target: string;
+  /** For `portspan connect`. Shown only when a TCP bridge is created or connected. */
+  secret?: string;
   status: 'connected' | 'connecting' | 'disconnected';
   /** Why the hub ended the bridge, if it did. */
   error: string | null;

@@ -39,6 +39,21 @@ export const REFUSALS = {
     message: 'Link not understood',
     detail: 'This hub speaks portspan.v1. Update the hub if the agent is newer than it.',
   },
+  'secret-not-accepted': {
+    code: 403,
+    message: 'Secret not accepted',
+    detail: 'A TCP tunnel is reached with "portspan connect", and the secret that "portspan tcp" printed.',
+  },
+  'claim-refused': {
+    code: 409,
+    message: 'Claim refused',
+    detail: 'No visitor is waiting for this bridge under that fingerprint.',
+  },
+  'stream-lost': {
+    code: 410,
+    message: 'Stream lost',
+    detail: 'The agent that had this connection has restarted. Connect again.',
+  },
 } as const satisfies Record<string, Status>;
 
 export type Refusal = keyof typeof REFUSALS;

@@ -6,10 +6,12 @@ export interface HostSettings {
 }
 
 export type Destination =
-  { to: 'hub' } | { to: 'link'; identity: string } | { to: 'upstream'; identity: string; name: string; target: string };
+  | { to: 'hub' }
+  | { to: 'link' | 'connect'; identity: string }
+  | { to: 'upstream'; identity: string; name: string; target: string };
 
 const IP_LITERAL = /^(\d+\.\d+\.\d+\.\d+|\[.*\])$/;
-const LINK_PATH = /^\/api\/link\/([a-z0-9]{1,12})\/?$/;
+const LINK_PATH = /^\/api\/(link|connect)\/([a-z0-9]{1,12})\/?$/;
 
 const domainOf = (settings: HostSettings): string => normalizeHostname(settings.DOMAIN || 'localhost');
 
@@ -22,8 +24,8 @@ function isHubHost(hostname: string, settings: HostSettings): boolean {
 export function destinationOf(url: URL, settings: HostSettings): Destination {
   const hostname = normalizeHostname(url.hostname);
   if (isHubHost(hostname, settings)) {
-    const identity = LINK_PATH.exec(url.pathname)?.[1];
-    return identity ? { to: 'link', identity } : { to: 'hub' };
+    const [, kind, identity] = LINK_PATH.exec(url.pathname) ?? [];
+    return identity ? { to: kind === 'link' ? 'link' : 'connect', identity } : { to: 'hub' };
   }
   const suffix = `.${domainOf(settings)}`;
   const label = hostname.endsWith(suffix) ? hostname.slice(0, -suffix.length) : undefined;

@@ -1,6 +1,6 @@
 import { fitReason, isSendableCode } from '../protocol/link/close-codes.ts';
 import { encodeFrames, type Frame } from '../protocol/link/frames.ts';
-import { INITIAL_WINDOW } from '../protocol/link/limits.ts';
+import { INITIAL_WINDOW, SUBPROTOCOL } from '../protocol/link/limits.ts';
 
 /** What the events of one hibernatable socket go to. */
 export interface SocketOwner {
@@ -13,6 +13,9 @@ export const isUpgrade = (request: Request): boolean => request.headers.get('upg
 export function offeredSubprotocols(request: Request): string[] {
   return request.headers.get('sec-websocket-protocol')?.split(/\s*,\s*/) ?? [];
 }
+
+export const isLinkUpgrade = (request: Request): boolean =>
+  isUpgrade(request) && offeredSubprotocols(request).includes(SUBPROTOCOL);
 
 /** Accepts a hibernatable socket. The response completes the handshake. */
 export function acceptSocket(state: DurableObjectState, headers: HeadersInit): [WebSocket, Response] {

@@ -1,5 +1,5 @@
 export type * from '../../protocol/entities.ts';
-export type { LinkState, RequestSummary, TunnelEvents } from './bridge/events.ts';
+export type { ConnectionSummary, LinkState, RequestSummary, TunnelEvents } from './bridge/events.ts';
 export { Client, type NewProxy, type PruneOptions } from './client/client.ts';
 export { type LoginOptions, login } from './client/login.ts';
 export type { ConnectionOptions } from './client/options.ts';
@@ -8,4 +8,6 @@ export { ApiError } from './client/request.ts';
 export { PortspanError, UsageError } from './errors.ts';
 export { type ExposeOptions, expose, HttpTunnel } from './http/http-tunnel.ts';
 export type { TunnelSpec } from './spec/tunnel-spec.ts';
+export { type ConnectOptions, Connector, connect } from './tcp/connector.ts';
+export { type ExposeTcpOptions, exposeTcp, TcpTunnel } from './tcp/tcp-tunnel.ts';
 export { Tunnel, type TunnelOptions } from './tunnel.ts';

@@ -15,12 +15,16 @@ export interface TunnelOptions extends ConnectionOptions {
   name?: string;
   /** Those of an existing proxy called `name`; the agent then needs no account on the hub. */
   credentials?: Credentials;
+  /** Shares `name` with other replicas, instead of taking it over. */
+  replica?: boolean;
 }
 
 /** A local service on a public address. It reconnects by itself until it is closed, or the hub ends it. */
 export abstract class Tunnel extends EventEmitter<TunnelEvents> implements AsyncDisposable {
   identity = '';
   name = '';
+  /** The hub's address. */
+  hub = '';
   /** Resolves when the tunnel has ended, with the reason if the hub ended it. */
   readonly closed: Promise<Error | undefined>;
   readonly #options: TunnelOptions;
@@ -66,7 +70,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   /** @internal `purpose` tells unnamed tunnels apart, so that each finds its own proxy again. */
   protected async connect(service: Service, purpose: string): Promise<void> {
     const { credentials, signal } = this.#options;
-    const bridge = new Bridge(service, this);
+    const bridge = new Bridge(service, this, { replica: this.#options.replica });
     this.#bridge = bridge;
     const abort = () => void bridge.stop();
     signal?.addEventListener('abort', abort);
@@ -75,6 +79,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
       signal?.throwIfAborted();
       const name = checkName(this.#options.name);
       const client = new Client(this.#options);
+      this.hub = client.address;
       if (credentials) {
         if (!name) throw new UsageError('Credentials belong to one proxy. Give its name too.');
         this.identity = identityOfName(name);

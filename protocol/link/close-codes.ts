@@ -8,11 +8,12 @@ export const LinkClose = {
   ProxyDeleted: 4002,
   Revoked: 4003,
   TrafficLimit: 4004,
+  /** A raw TCP stream was reset, or one of its ends no longer has it. */
+  StreamReset: 4005,
+  TooManyAgents: 4006,
 } as const;
 
-const FINAL_CODES: number[] = [LinkClose.TakenOver, LinkClose.ProxyDeleted, LinkClose.Revoked, LinkClose.TrafficLimit];
-
-export const isFinal = (code: number): boolean => FINAL_CODES.includes(code);
+export const isFinal = (code: number): boolean => code > LinkClose.ProtocolError && code < 4100;
 
 /** The peer broke the wire protocol; the message becomes the link's close reason. */
 export class ProtocolError extends Error {}

@@ -12,6 +12,8 @@ export const FrameType = {
   Probe: 0x03,
   Echo: 0x04,
   Drain: 0x05,
+  Offer: 0x06,
+  Recall: 0x07,
   // About a stream, outside its sequence.
   Ack: 0x10,
   Reset: 0x11,

@@ -36,3 +36,9 @@ export const HEARTBEAT_ANSWER = 'portspan.v1 alive 5f0c9e7a41d3';
 export const HEARTBEAT_INTERVAL_MS = 10_000;
 /** Two heartbeats may go unanswered. */
 export const LINK_SILENCE_MS = 2.5 * HEARTBEAT_INTERVAL_MS;
+
+/** How long a raw TCP stream waits for its next link, unless its ends are told otherwise. */
+export const TCP_RESUME_WINDOW_MS = 60_000;
+export const MAX_TCP_STREAMS = 256;
+/** The one stream on a raw TCP visitor's link. */
+export const TCP_STREAM_ID = 1;

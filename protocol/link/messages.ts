@@ -14,6 +14,14 @@ export interface Progress {
 export interface Greeting extends Progress {
   joinedAt?: number;
   url?: string;
+  replica?: boolean;
+  secretHash?: string;
+}
+
+export interface Offer {
+  fingerprint: string;
+  stream: string;
+  waitMs: number;
 }
 
 export interface RequestHead {
@@ -81,6 +89,8 @@ export const Greeting = codec(
     highestStream: safeInteger(decoded.highestStream),
     joinedAt: safeInteger(decoded.joinedAt),
     url: decoded.url,
+    replica: decoded.replica,
+    secretHash: decoded.secretHash,
   }),
 );
 
@@ -99,3 +109,5 @@ export const ResponseHead = codec(
 );
 
 export const SocketClose = codec('close', generated.SocketClose, (decoded): SocketClose => decoded);
+
+export const Offer = codec('offer', generated.Offer, (decoded): Offer => decoded);

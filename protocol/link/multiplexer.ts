@@ -68,7 +68,7 @@ export class Multiplexer implements StreamScheduler {
     for (const stream of this.#streams.values()) {
       outbox.addStream(stream);
       // Credit may have grown since this end wrote its own greeting.
-      if (peer) outbox.addAck(stream, true);
+      if (peer && stream.id <= peer.highestStream) outbox.addAck(stream, true);
     }
   }
 

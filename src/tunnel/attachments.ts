@@ -1,19 +1,45 @@
 /** What a socket remembers while its object hibernates. Sockets outlive deploys, hence the version. */
+
 import type { Traffic } from '../../protocol/entities.ts';
+import type { Ack } from '../../protocol/link/frames.ts';
 import type { StreamSnapshot } from '../../protocol/link/stream.ts';
 
-export interface LinkAttachment {
-  role: 'link';
+/** What the hub knows of a bridge. */
+export interface BridgeFacts {
   /** The hash of the bridge's key. */
-  bridge: string;
+  key: string;
+  /** Of the credentials on its latest link. */
   username: string;
   url: string;
   /** Zero until the bridge has said HELLO. */
   joinedAt: number;
+  replica: boolean;
+  servesTcp: boolean;
   draining: boolean;
-  heardAt: number;
+}
+
+export interface LinkAttachment {
+  role: 'link';
+  bridge: BridgeFacts;
   /** Present only while nothing else about the link is in memory. */
-  atRest?: { highestStream: number; traffic: Traffic };
+  atRest?: { highestStream: number; traffic: Traffic; heardAt: number };
+}
+
+/** What the two links of one raw TCP visitor have in common. */
+export interface RelayFacts {
+  fingerprint: string;
+  /** The hash of the visitor's stream key. */
+  stream: string;
+  bridge: string;
+  username: string;
+}
+
+export interface RelayAttachment {
+  role: 'relay';
+  side: 'visitor' | 'bridge';
+  relay: RelayFacts;
+  /** What this side has sent and may send. Present only while all of it is acknowledged. */
+  atRest?: Ack & { heardAt: number };
 }
 
 export interface VisitorAttachment {
@@ -23,7 +49,7 @@ export interface VisitorAttachment {
   stream?: StreamSnapshot;
 }
 
-export type Attachment = LinkAttachment | VisitorAttachment;
+export type Attachment = LinkAttachment | VisitorAttachment | RelayAttachment;
 
 const VERSION = 1;
 

@@ -3,12 +3,14 @@ import { RemoteBridge } from './remote-bridge.ts';
 import type { Tunnel } from './tunnel.ts';
 
 const MAX_BRIDGES = 32;
-const TAKEN_OVER = 'Another agent took over this tunnel';
+const TAKEN_OVER = 'Another agent took over this tunnel. To share it, give each agent --replica';
 
 /** The bridges of one proxy, and the rules on which of them serves. */
 export class Bridges {
   readonly #tunnel: Tunnel;
   readonly #byKey = new Map<string, RemoteBridge>();
+  #picks = 0;
+  readonly #pickedAt = new WeakMap<RemoteBridge, number>();
 
   constructor(tunnel: Tunnel) {
     this.#tunnel = tunnel;
@@ -18,9 +20,13 @@ export class Bridges {
     return this.#byKey.values();
   }
 
+  has(key: string): boolean {
+    return this.#byKey.has(key);
+  }
+
   hasRoomFor(key: string): boolean {
     for (const bridge of this) bridge.checkLink();
-    return this.#byKey.has(key) || this.#byKey.size < MAX_BRIDGES;
+    return this.has(key) || this.#byKey.size < MAX_BRIDGES;
   }
 
   /** The bridge with this key, made if need be. */
@@ -31,7 +37,7 @@ export class Bridges {
   }
 
   remove(bridge: RemoteBridge): void {
-    if (this.#byKey.get(bridge.key) === bridge) this.#byKey.delete(bridge.key);
+    if (this.#byKey.get(bridge.facts.key) === bridge) this.#byKey.delete(bridge.facts.key);
   }
 
   /** Connected, or expected back. */
@@ -43,23 +49,42 @@ export class Bridges {
     return [...this].some((bridge) => bridge.checkLink());
   }
 
-  /** The least busy bridge that takes visitors. */
+  /** The least busy bridge that takes HTTP visitors. Equals take turns. */
   pick(): RemoteBridge | undefined {
+    const turnOf = (bridge: RemoteBridge) => this.#pickedAt.get(bridge) ?? 0;
     let best: RemoteBridge | undefined;
     for (const bridge of this.#byKey.values()) {
-      if (bridge.takesVisitors() && (!best || bridge.load < best.load)) best = bridge;
+      if (bridge.facts.servesTcp || !bridge.takesVisitors()) continue;
+      if (!best || (bridge.load - best.load || turnOf(bridge) - turnOf(best)) < 0) best = bridge;
     }
+    if (best) this.#pickedAt.set(best, ++this.#picks);
     return best;
   }
 
-  /** The bridge that joined last wins, so one that was merely offline cannot take the tunnel back. */
-  resolveTakeover(newcomer: RemoteBridge): void {
-    const rivals = [...this].filter((bridge) => bridge !== newcomer && bridge.competes);
-    const isOvertaken = rivals.some((rival) => rival.joinedAt > newcomer.joinedAt);
-    for (const loser of isOvertaken ? [newcomer] : rivals) loser.end(LinkClose.TakenOver, TAKEN_OVER);
+  /** A returning bridge keeps its time, and a new one is later than all others. */
+  joinTime(claimed: number | undefined): number {
+    const now = Math.max(this.#tunnel.clock.now(), ...Array.from(this, ({ facts }) => facts.joinedAt + 1));
+    return Math.min(claimed || now, now);
   }
 
-  endAll(code: number, reason: string): void {
-    for (const bridge of [...this]) bridge.end(code, reason);
+  /**
+   * Ends the bridges that a newcomer displaces, or the newcomer itself. The one that joined last wins,
+   * so that one which was merely offline cannot take the tunnel back. One that drains may finish its work.
+   */
+  admit(newcomer: RemoteBridge): boolean {
+    const { replica, servesTcp, joinedAt, draining } = newcomer.facts;
+    const others = [...this].filter(
+      (other) => !draining && other !== newcomer && other.facts.joinedAt > 0 && !other.facts.draining,
+    );
+    const rivals = others.filter(({ facts }) => !(replica && facts.replica && servesTcp === facts.servesTcp));
+    const limit = this.#tunnel.store.record.connectionLimit ?? MAX_BRIDGES;
+    if (rivals.some(({ facts }) => facts.joinedAt > joinedAt)) {
+      newcomer.end(LinkClose.TakenOver, TAKEN_OVER);
+    } else if (others.filter((other) => !rivals.includes(other) && other.checkLink()).length >= limit) {
+      newcomer.end(LinkClose.TooManyAgents, `This proxy may have ${limit} at once. Stop another agent first`);
+    } else {
+      for (const rival of rivals) rival.end(LinkClose.TakenOver, TAKEN_OVER);
+    }
+    return !newcomer.paused;
   }
 }

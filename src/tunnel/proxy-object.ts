@@ -32,10 +32,12 @@ export class ProxyObject extends DurableObject<Env> {
     if (tunnel && destination.to === 'link') {
       return acceptLink(tunnel, request, publicUrl(tunnel.store.record.name, url, this.env));
     }
+    if (tunnel && destination.to === 'connect') return tunnel.tcp.admit(request);
     // Names can share an identity, and the proxy serves only its own.
     if (destination.to !== 'upstream' || destination.name !== tunnel?.store.record.name) {
       return refuse(request, 'proxy-not-available');
     }
+    if (tunnel.store.record.secretHashes.length > 0) return tunnel.tcp.admit(request);
     return new Visitor(tunnel, request, url, destination.target).serve();
   }
 
@@ -79,13 +81,11 @@ export class ProxyObject extends DurableObject<Env> {
   /** Drops the credentials that one key was given, and the links that used them. */
   revoke(issuer: string): void {
     if (!this.#tunnel) return;
-    const { store, bridges } = this.#tunnel;
+    const { store } = this.#tunnel;
     const kept = store.record.credentials.filter((credential) => credential.issuer !== issuer);
     store.update({ credentials: kept });
-    for (const bridge of [...bridges]) {
-      if (kept.some(({ username }) => username === bridge.username)) continue;
-      bridge.end(LinkClose.Revoked, 'The key that this tunnel was made with was unregistered');
-    }
+    const isRevoked = (username: string) => !kept.some((credential) => credential.username === username);
+    this.#tunnel.endLinks(LinkClose.Revoked, 'The key that this tunnel was made with was unregistered', isRevoked);
   }
 
   async destroy(onlyIfInactive: boolean): Promise<{ destroyed: boolean; traffic: Traffic }> {
@@ -109,7 +109,7 @@ export class ProxyObject extends DurableObject<Env> {
 
   #shutDown(): void {
     this.#tunnel?.markDeleted();
-    this.#tunnel?.bridges.endAll(LinkClose.ProxyDeleted, 'The proxy was deleted');
+    this.#tunnel?.endLinks(LinkClose.ProxyDeleted, 'The proxy was deleted');
     this.#tunnel = undefined;
   }
 

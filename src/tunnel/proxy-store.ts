@@ -27,6 +27,8 @@ export interface ProxySettings {
 export interface ProxyRecord extends ProxySettings {
   version: 1;
   credentials: StoredCredential[];
+  /** Hashes of the secrets that raw TCP visitors may present. Empty for an HTTP tunnel. */
+  secretHashes: string[];
   traffic: Traffic;
   trafficSavedAt: number;
 }
@@ -48,7 +50,14 @@ export class ProxyStore {
 
   static create(storage: DurableObjectStorage, settings: ProxySettings, credential: StoredCredential): ProxyStore {
     const traffic = { user_read: 0, user_write: 0 };
-    const record: ProxyRecord = { version: 1, ...settings, credentials: [credential], traffic, trafficSavedAt: 0 };
+    const record: ProxyRecord = {
+      version: 1,
+      ...settings,
+      credentials: [credential],
+      secretHashes: [],
+      traffic,
+      trafficSavedAt: 0,
+    };
     storage.kv.put(KEY, record);
     return new ProxyStore(storage, record);
   }
@@ -64,6 +73,17 @@ export class ProxyStore {
 
   addCredential(credential: StoredCredential): void {
     this.update({ credentials: [...this.#record.credentials, credential].slice(-MAX_CREDENTIALS) });
+  }
+
+  /** A replica adds its secret to the others'; any other bridge replaces them. */
+  useSecret(hash: string | undefined, isReplica: boolean): void {
+    const { secretHashes: before } = this.#record;
+    const secretHashes = hash ? [...new Set([...(isReplica ? before : []), hash])].slice(-MAX_CREDENTIALS) : [];
+    if (secretHashes.join() !== before.join()) this.update({ secretHashes });
+  }
+
+  acceptsSecret(secret: string | undefined): boolean {
+    return secret !== undefined && this.#record.secretHashes.some((hash) => matchesHash(secret, hash));
   }
 
   findCredential(given: Credentials | undefined): StoredCredential | undefined {

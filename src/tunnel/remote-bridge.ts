@@ -1,34 +1,29 @@
 import { LinkClose, ProtocolError } from '../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../protocol/link/frames.ts';
 import { MAX_STREAMS, RESUME_WINDOW_MS } from '../../protocol/link/limits.ts';
-import { Greeting } from '../../protocol/link/messages.ts';
+import { Greeting, Offer } from '../../protocol/link/messages.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
 import type { Stream, StreamSnapshot } from '../../protocol/link/stream.ts';
 import { REFUSALS } from '../../protocol/refusals.ts';
-import type { LinkAttachment } from './attachments.ts';
+import { attach, type BridgeFacts, type LinkAttachment } from './attachments.ts';
 import { HubLink, type LinkListener } from './hub-link.ts';
 import type { Busy, Tunnel } from './tunnel.ts';
 
 /** A bridge as the hub sees it: streams, on one link after another. */
 export class RemoteBridge implements LinkListener, Busy {
-  readonly key: string;
-  joinedAt = 0;
-  /** Of the credentials on its latest link. */
-  username = '';
+  readonly facts: BridgeFacts;
   readonly #tunnel: Tunnel;
   readonly #streams: Multiplexer;
   #link: HubLink | undefined;
   /** Since when the streams have had no link to use. */
   #pausedAt: number | undefined;
-  #draining = false;
-  #wasBusy = false;
-  #ended = false;
+  #phase: 'busy' | 'quiet' | 'at rest' | 'ended' = 'busy';
 
   constructor(tunnel: Tunnel, key: string) {
-    this.key = key;
-    this.#tunnel = tunnel;
-    this.#pausedAt = tunnel.clock.now();
     const { clock, budget, pool } = tunnel;
+    this.facts = { key, username: '', url: '', joinedAt: 0, replica: false, servesTcp: false, draining: false };
+    this.#tunnel = tunnel;
+    this.#pausedAt = clock.now();
     this.#streams = new Multiplexer({
       clock,
       budget,
@@ -46,19 +41,14 @@ export class RemoteBridge implements LinkListener, Busy {
     return this.#pausedAt !== undefined;
   }
 
-  /** Whether a new bridge must displace this one. One that drains may finish its work. */
-  get competes(): boolean {
-    return this.joinedAt > 0 && !this.#draining;
-  }
-
   /** Whether the bridge is connected, after dropping a link that has gone silent. */
   checkLink(): boolean {
-    this.#link?.check(this.#tunnel.clock.now());
+    this.#link?.checkLife(this.#tunnel.clock.now());
     return !this.paused;
   }
 
   takesVisitors(): boolean {
-    return !this.#draining && this.load < MAX_STREAMS && this.checkLink();
+    return !this.facts.draining && this.load < MAX_STREAMS && this.checkLink();
   }
 
   open(snapshot?: StreamSnapshot): Stream {
@@ -67,61 +57,52 @@ export class RemoteBridge implements LinkListener, Busy {
     return this.#streams.open(snapshot);
   }
 
+  offer(offer: Offer): void {
+    this.#streams.signal(FrameType.Offer, Offer.encode(offer));
+  }
+
   /** A new link replaces the old one at once, and serves from its HELLO. */
-  connect(socket: WebSocket, facts: LinkAttachment): void {
+  connect(socket: WebSocket, username: string, url: string): void {
     this.#link?.close(LinkClose.Restart, 'replaced by a newer link');
+    this.#link = new HubLink(this.#tunnel, socket, this);
     this.#pause();
-    this.username = facts.username;
-    this.#link = new HubLink(this.#tunnel, socket, facts, this);
-    this.#link.remember({});
+    this.#remember({ username, url });
   }
 
   /** Takes up a link that was open when the object lost its memory. */
-  restore(socket: WebSocket, facts: LinkAttachment): void {
-    const link = new HubLink(this.#tunnel, socket, facts, this);
-    this.username = facts.username;
-    this.joinedAt = facts.joinedAt;
-    this.#draining = facts.draining;
-    if (!facts.atRest) {
+  restore(socket: WebSocket, { bridge, atRest }: LinkAttachment): void {
+    const link = new HubLink(this.#tunnel, socket, this, atRest?.heardAt);
+    Object.assign(this.facts, bridge);
+    if (!atRest) {
       // New code took over in mid-traffic. The greetings on the next link sort out what is left.
       link.close(LinkClose.Restart, 'the hub restarted');
       this.#pause();
       return;
     }
-    this.#tunnel.meter.recover(facts.atRest.traffic);
-    this.#streams.skipIdsUpTo(facts.atRest.highestStream);
+    this.#tunnel.meter.recover(atRest.traffic);
+    this.#streams.skipIdsUpTo(atRest.highestStream);
+    this.#streams.attach((frames) => link.send(frames));
     this.#link = link;
     this.#pausedAt = undefined;
-    this.#streams.attach((frames) => link.send(frames));
+    this.#phase = 'at rest';
   }
 
   end(code: number, reason: string): void {
     this.#link?.close(code, reason);
-    this.onLinkEnd(false);
+    this.onLinkEnd(LinkClose.Done);
   }
 
-  onFrame(frame: Frame): void {
+  onFrames(frames: Frame[]): void {
     this.markBusy();
-    if (this.paused) {
-      if (frame.type !== FrameType.Hello) throw new ProtocolError('a link starts with HELLO');
-      this.#welcome(Greeting.decode(frame.payload));
-    } else if (frame.type === FrameType.Drain) {
-      this.#draining = true;
-      this.#link?.remember({ draining: true });
-      // Requests already queued go first, so that the answer tells the bridge that no more will come.
-      this.#streams.flush();
-      this.#streams.signal(FrameType.Drain);
-    } else {
-      this.#streams.receive(frame);
-    }
+    for (const frame of frames) if (this.#link) this.#receive(frame, this.#link);
   }
 
-  onLinkEnd(resumable: boolean): void {
+  onLinkEnd(code: number): void {
     const wasConnected = !this.paused;
     this.#link = undefined;
     this.#pause();
-    if (!resumable || this.load === 0) {
-      this.#ended = true;
+    if (code === LinkClose.Done || code === LinkClose.ProtocolError || this.load === 0) {
+      this.#phase = 'ended';
       this.#tunnel.bridges.remove(this);
       this.#tunnel.letSleep(this);
       this.#streams.resetAll('the agent went away');
@@ -131,9 +112,9 @@ export class RemoteBridge implements LinkListener, Busy {
 
   /** Called on any activity of the bridge's streams, and at each tick by those that cannot be saved. */
   markBusy(): void {
-    if (this.#ended) return;
-    this.#wasBusy = true;
-    if (this.#link?.facts.atRest) this.#link.remember({ atRest: undefined });
+    if (this.#phase === 'ended') return;
+    if (this.#phase === 'at rest') this.#remember({});
+    this.#phase = 'busy';
     this.#tunnel.keepAwake(this);
   }
 
@@ -142,39 +123,68 @@ export class RemoteBridge implements LinkListener, Busy {
       if (now - (this.#pausedAt ?? now) >= RESUME_WINDOW_MS) this.end(LinkClose.Restart, 'no HELLO in time');
       return false;
     }
-    const wasBusy = this.#wasBusy;
-    this.#wasBusy = false;
-    if (wasBusy || this.#streams.hasUnsentFrames) return false;
+    if (this.#phase === 'busy' || this.#streams.hasUnsentFrames) {
+      this.#phase = 'quiet';
+      return false;
+    }
+    const { meter } = this.#tunnel;
+    this.#phase = 'at rest';
+    this.#remember(
+      {},
+      { highestStream: this.#streams.highestStream, traffic: meter.traffic, heardAt: this.#link?.heardAt ?? now },
+    );
     // Only now, so that an answer which used the very last byte still arrives.
-    if (this.#tunnel.meter.exhausted) this.end(LinkClose.TrafficLimit, REFUSALS['traffic-limit-exceeded'].message);
-    this.#link?.remember({
-      atRest: { highestStream: this.#streams.highestStream, traffic: this.#tunnel.meter.traffic },
-    });
+    if (meter.exhausted) this.end(LinkClose.TrafficLimit, REFUSALS['traffic-limit-exceeded'].message);
     return true;
   }
 
-  #welcome(hello: Greeting): void {
-    const link = this.#link;
-    if (!link) return;
-    const newest = Math.max(...Array.from(this.#tunnel.bridges, (bridge) => bridge.joinedAt));
-    const now = Math.max(this.#tunnel.clock.now(), newest + 1);
-    this.joinedAt = Math.min(hello.joinedAt || now, now);
-    link.remember({ joinedAt: this.joinedAt, draining: this.#draining });
+  #receive(frame: Frame, link: HubLink): void {
+    if (this.paused) {
+      if (frame.type !== FrameType.Hello) throw new ProtocolError('a link starts with HELLO');
+      this.#welcome(Greeting.decode(frame.payload), link);
+    } else if (frame.type === FrameType.Drain) {
+      this.#remember({ draining: true });
+      // Requests already queued go first, so that the answer tells the bridge that no more will come.
+      this.#streams.flush();
+      this.#streams.signal(FrameType.Drain);
+    } else if (frame.type === FrameType.Recall) {
+      const { fingerprint } = Offer.decode(frame.payload);
+      const isRecalled = (relay: { fingerprint: string; bridge: string }) =>
+        relay.fingerprint === fingerprint && relay.bridge === this.facts.key;
+      this.#tunnel.tcp.end(LinkClose.Restart, 'the agent lost its link', isRecalled);
+    } else {
+      this.#streams.receive(frame);
+    }
+  }
+
+  #welcome(hello: Greeting, link: HubLink): void {
+    const { bridges, store, pool, tcp } = this.#tunnel;
+    const { replica = false, secretHash } = hello;
+    if (secretHash && !/^[0-9a-f]{64}$/.test(secretHash)) throw new ProtocolError('malformed secret hash');
+    const joinedAt = bridges.joinTime(hello.joinedAt);
+    this.#remember({ joinedAt, replica, servesTcp: Boolean(secretHash) });
     this.#streams.attach((frames) => link.send(frames), hello);
     this.#pausedAt = undefined;
-    this.#tunnel.bridges.resolveTakeover(this);
-    if (this.paused) return;
+    if (!bridges.admit(this)) return;
 
     // Sent now, ahead of the streams' frames, which leave once this event is over.
-    const welcome = Greeting.encode({ ...this.#streams.progress, joinedAt: this.joinedAt, url: link.facts.url });
-    link.send([linkFrame(FrameType.Welcome, welcome)]);
-    this.#tunnel.pool.dispatch();
+    link.send([
+      linkFrame(FrameType.Welcome, Greeting.encode({ ...this.#streams.progress, joinedAt, url: this.facts.url })),
+    ]);
+    if (!this.facts.draining) store.useSecret(secretHash, replica);
+    pool.dispatch();
+    tcp.onBridgeJoined(this);
     this.#tunnel.report();
+  }
+
+  #remember(changes: Partial<BridgeFacts>, atRest?: LinkAttachment['atRest']): void {
+    Object.assign(this.facts, changes);
+    if (this.#link) attach(this.#link.socket, { role: 'link', bridge: this.facts, atRest });
   }
 
   #pause(): void {
     this.#streams.detach();
     this.#pausedAt ??= this.#tunnel.clock.now();
-    this.#tunnel.keepAwake(this);
+    this.markBusy();
   }
 }

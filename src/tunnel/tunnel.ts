@@ -6,6 +6,7 @@ import { Bridges } from './bridges.ts';
 import { Meter } from './meter.ts';
 import { Pool } from './pool.ts';
 import type { ProxyStore } from './proxy-store.ts';
+import { TcpVisitors } from './tcp/tcp-visitors.ts';
 
 /** Well inside the 10 idle seconds after which the object may lose its memory. */
 const TICK_MS = 1_000;
@@ -22,6 +23,7 @@ export class Tunnel {
   readonly budget = new Budget();
   readonly pool = new Pool(this.clock);
   readonly bridges = new Bridges(this);
+  readonly tcp = new TcpVisitors(this);
   readonly sockets = new Map<WebSocket, SocketOwner>();
   readonly state: DurableObjectState;
   readonly store: ProxyStore;
@@ -60,6 +62,12 @@ export class Tunnel {
     if (this.#deleted) return;
     this.meter.save(this.clock.now());
     this.#onReport(this.liveState);
+  }
+
+  /** Ends bridges and their raw TCP streams, chosen by the username of their credentials. */
+  endLinks(code: number, reason: string, isChosen = (_username: string) => true): void {
+    for (const bridge of [...this.bridges]) if (isChosen(bridge.facts.username)) bridge.end(code, reason);
+    this.tcp.end(code, reason, ({ username }) => isChosen(username));
   }
 
   /** From now on nothing is stored or reported, and every waiting visitor is refused. */

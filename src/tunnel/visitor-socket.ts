@@ -50,7 +50,7 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
     this.#bridge.markBusy();
     if (!this.#saved) return;
     this.#saved = false;
-    if (this.#closedAt === undefined) attach(this.#socket, { role: 'visitor', bridge: this.#bridge.key });
+    if (this.#closedAt === undefined) attach(this.#socket, { role: 'visitor', bridge: this.#bridge.facts.key });
     this.#tunnel.keepAwake(this);
   }
 
@@ -60,7 +60,7 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
       if (now - (this.#closedAt ?? now) > MAX_CLOSING_MS) this.#end(INTERNAL_ERROR, '');
       return false;
     }
-    attach(this.#socket, { role: 'visitor', bridge: this.#bridge.key, stream: this.#stream.snapshot });
+    attach(this.#socket, { role: 'visitor', bridge: this.#bridge.facts.key, stream: this.#stream.snapshot });
     this.#saved = true;
     return true;
   }

@@ -110,9 +110,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   onReset(): void {
     this.#stream = undefined;
-    const mayRepeat = isRepeatable(this.#request.method, this.#requestBody !== undefined) && this.#offers < MAX_OFFERS;
     // Later, since the bridge that replaces this one may be in the middle of joining.
-    if (this.#answer && mayRepeat) this.#tunnel.clock.soon(() => this.#answer && this.#tunnel.pool.enter(this));
+    if (this.#mayRepeat) this.#tunnel.clock.soon(() => this.#answer && this.#tunnel.pool.enter(this));
     else this.#fail(this.#tunnel.deleted ? 'proxy-not-available' : 'proxy-not-connected');
   }
 
@@ -120,7 +119,17 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     if (now - this.#activeAt > MAX_SILENCE_MS) this.#fail('upstream-not-reachable');
     else this.#bridge?.markBusy();
     this.#watchForLeaving();
+    // A harmless request need not wait for its bridge to return while a replica is free.
+    if (this.#stream && this.#bridge?.paused && this.#mayRepeat && this.#tunnel.bridges.pick()) {
+      this.#stream.reset();
+      this.onReset();
+    }
     return false;
+  }
+
+  get #mayRepeat(): boolean {
+    const isHarmless = isRepeatable(this.#request.method, this.#requestBody !== undefined);
+    return this.#answer !== undefined && isHarmless && this.#offers < MAX_OFFERS;
   }
 
   #respond(frame: Frame, head: ResponseHead): void {

@@ -8,14 +8,15 @@ import { VisitorSocket } from './visitor-socket.ts';
 export function restoreSockets(tunnel: Tunnel, sockets: WebSocket[]): void {
   const saved = sockets.map((socket) => ({ socket, attachment: attachmentOf(socket) }));
   for (const { socket, attachment } of saved) {
-    if (attachment?.role === 'link') tunnel.bridges.obtain(attachment.bridge).restore(socket, attachment);
+    if (attachment?.role === 'link') tunnel.bridges.obtain(attachment.bridge.key).restore(socket, attachment);
   }
   for (const { socket, attachment } of saved) {
-    if (attachment?.role === 'link') continue;
-    if (attachment?.stream) {
+    if (attachment?.role === 'visitor' && attachment.stream) {
       const bridge = tunnel.bridges.obtain(attachment.bridge);
       new VisitorSocket(tunnel, bridge, bridge.open(attachment.stream), socket);
-    } else {
+    } else if (attachment?.role === 'relay') {
+      tunnel.tcp.restore(socket, attachment);
+    } else if (attachment?.role !== 'link') {
       closeSocket(socket, LinkClose.Restart, 'The hub restarted');
     }
   }

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
 import { CountingHub } from '../support/counting-hub.ts';
+import { dialTcp, echoOf, serveEcho, tcpTunnel } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { connect, visit } from '../support/visit.ts';
 
@@ -49,6 +50,15 @@ describe.concurrent('an idle tunnel with an open WebSocket hibernates', () => {
       visitor.socket.terminate();
       expect(await new Promise((resolve) => far.once('close', resolve))).toBe(1006);
     });
+  });
+
+  test('as does one with an open TCP connection', async () => {
+    const { identity, port, connector } = await tcpTunnel(hub, await serveEcho());
+    const socket = dialTcp(port);
+    await echoOf(socket, 'before');
+    await hub.hibernation(identity, async () => expect(await echoOf(socket, 'after')).toBe('after'));
+    expect((await hub.api('GET', `/api/proxy/${identity}`)).entity.traffic).toEqual({ user_read: 11, user_write: 11 });
+    expect(connector.stderr).toBe('');
   });
 
   test('and heartbeats do not wake it', async () => {

@@ -97,7 +97,9 @@ export class TestHub {
   /** Runs a command of the agent's until it says that it is ready. */
   async serve(args: (string | number)[], env: Env = {}) {
     const agent = portspan(['--json', ...args], { ...this.env, PORTSPAN_HOME: tempDir(), ...env });
-    return { ...(await agent.record({ event: 'ready' })), agent };
+    const ready = await agent.record({ event: 'ready' });
+    // Visitors go straight to the hub, even if the agent reaches it through a relay.
+    return { ...ready, url: ready.url?.replace(/:\d+$/, `:${this.port}`), agent };
   }
 
   expose(target: string | number, flags: string[] = [], env: Env = {}) {

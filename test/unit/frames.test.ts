@@ -19,16 +19,16 @@ test('version 1 lays a frame out like this', () => {
   expect(Buffer.from(bytes).toString('hex')).toBe('b000000200000001000000056869');
 });
 
-test('frames survive a round trip', () => {
-  fc.assert(
+test('frames survive a round trip', async () => {
+  await fc.assert(
     fc.property(fc.array(frame), (frames) => {
       expect(decodeFrames(new Uint8Array(encodeFrames(frames)))).toEqual(frames);
     }),
   );
 });
 
-test('a damaged message is refused, or decodes to exactly what it says', () => {
-  fc.assert(
+test('a damaged message is refused, or decodes to exactly what it says', async () => {
+  await fc.assert(
     fc.property(fc.array(frame, { minLength: 1 }), fc.nat(), fc.nat(255), fc.nat(20), (frames, at, byte, cut) => {
       const message = Buffer.from(encodeFrames(frames)).subarray(0, -cut || undefined);
       message[at % message.length] = byte;
@@ -42,8 +42,8 @@ test('a damaged message is refused, or decodes to exactly what it says', () => {
   );
 });
 
-test('positions keep all 53 bits', () => {
-  fc.assert(
+test('positions keep all 53 bits', async () => {
+  await fc.assert(
     fc.property(position, position, position, (stream, received, limit) => {
       expect(decodeAck(ackFrame(1, { received, limit }).payload)).toEqual({ received, limit });
       const greeting = { positions: [{ stream, received, limit }], highestStream: stream };
@@ -52,8 +52,8 @@ test('positions keep all 53 bits', () => {
   );
 });
 
-test('noise in a control message is a protocol error and nothing worse', () => {
-  fc.assert(
+test('noise in a control message is a protocol error and nothing worse', async () => {
+  await fc.assert(
     fc.property(fc.constantFrom(Greeting, RequestHead, ResponseHead, SocketClose), fc.uint8Array(), (codec, noise) => {
       try {
         codec.decode(noise);
@@ -65,8 +65,8 @@ test('noise in a control message is a protocol error and nothing worse', () => {
   );
 });
 
-test('a close reason is cut between characters', () => {
-  fc.assert(
+test('a close reason is cut between characters', async () => {
+  await fc.assert(
     fc.property(fc.string({ unit: 'grapheme', maxLength: 200, size: 'max' }), (reason) => {
       const fitted = fitReason(reason);
       expect(reason.startsWith(fitted) && fitted.isWellFormed()).toBe(true);

@@ -16,8 +16,8 @@ test('stored proxies depend on these mappings', () => {
   expect(identityOfName('pr-123-preview')).toBe('o9g617wkzy81');
 });
 
-test('every name has an identity of 12 bytes, and different names have different ones', () => {
-  fc.assert(
+test('every name has an identity of 12 bytes, and different names have different ones', async () => {
+  await fc.assert(
     fc.property(label, label, (one, other) => {
       const identity = identityOfName(one);
       expect(isIdentity(identity)).toBe(true);
@@ -27,8 +27,8 @@ test('every name has an identity of 12 bytes, and different names have different
   );
 });
 
-test('a host leads to its identity whatever its case, port or final dot', () => {
-  fc.assert(
+test('a host leads to its identity whatever its case, port or final dot', async () => {
+  await fc.assert(
     fc.property(label, fc.constantFrom('', '.'), fc.constantFrom('', ':8787'), (name, dot, port) => {
       const url = new URL(`http://${name.toUpperCase()}.Example.COM${dot}${port}/api/x?y`);
       const expected = { to: 'upstream', name, identity: identityOfName(name), target: '/api/x?y' };

@@ -10,8 +10,8 @@ const step = fc.oneof(
   fc.record({ accept: fc.nat(20) }),
 );
 
-test('each visitor is offered in order, and is either accepted or turned away at exactly 8 s', () => {
-  fc.assert(
+test('each visitor is offered in order, and is either accepted or turned away at exactly 8 s', async () => {
+  await fc.assert(
     fc.property(fc.array(step, { size: 'large' }), (steps) => {
       const clock = new FakeClock();
       const pool = new Pool(clock);

@@ -15,9 +15,9 @@ const data = (length: number): Frame => ({
   payload: ZEROS.subarray(0, length),
 });
 
-test('windows stay within their budget, never stall a reader, and give everything back', () => {
+test('windows stay within their budget, never stall a reader, and give everything back', async () => {
   const step = fc.tuple(fc.nat(7), fc.constantFrom('write', 'send', 'consume', 'ack'), fc.nat(ZEROS.length));
-  fc.assert(
+  await fc.assert(
     fc.property(fc.array(step, { minLength: 200, maxLength: 600 }), (steps) => {
       const budget = new Budget();
       const streams = Array.from({ length: 8 }, () => ({

@@ -3,9 +3,9 @@ import { basicHeader } from '../../../protocol/authorization.ts';
 import { Budget } from '../../../protocol/link/budget.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
-import { BRIDGE_KEY_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
+import { BRIDGE_KEY_HEADER, CLAIM_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
 import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
-import { Greeting } from '../../../protocol/link/messages.ts';
+import { Greeting, Offer } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
 import { generateSecret } from '../../../protocol/secrets.ts';
 import type { ProxyAccess } from '../home/saved-proxies.ts';
@@ -31,6 +31,7 @@ export class Bridge {
   readonly #key = generateSecret();
   readonly #backoff = new Backoff();
   readonly #timers = new Map<string, NodeJS.Timeout>();
+  #hello: Partial<Greeting>;
   #dial: (() => void) | undefined;
   #starting: { resolve(): void; reject(error: Error): void } | undefined;
   #link: Link | undefined;
@@ -39,13 +40,14 @@ export class Bridge {
   #drainConfirmed = false;
   #stopped: Promise<void> | undefined;
 
-  constructor(service: Service, events: EventEmitter<TunnelEvents>) {
+  constructor(service: Service, events: EventEmitter<TunnelEvents>, hello: Partial<Greeting>) {
+    this.#hello = hello;
     this.#service = service;
     this.#events = events;
     this.#streams = new Multiplexer({
       clock: nodeClock,
       budget: new Budget(),
-      onStream: (stream) => service.accept(stream),
+      onStream: service.accept?.bind(service),
       onStreamEnd: () => this.#stopIfDrained(),
     });
   }
@@ -54,6 +56,16 @@ export class Bridge {
   start(hub: string, proxy: ProxyAccess): Promise<void> {
     const url = new URL(hub + linkPath(proxy.identity));
     const headers = { authorization: basicHeader(proxy), [BRIDGE_KEY_HEADER]: this.#key };
+    const says = this.#service.begin?.({
+      proxy,
+      traffic: this.traffic,
+      claim: (fingerprint, listener) =>
+        new Link(url, { ...headers, [CLAIM_HEADER]: `${proxy.identity}|${fingerprint}` }, listener),
+      recall: (fingerprint) =>
+        this.#streams.signal(FrameType.Recall, Offer.encode({ fingerprint, stream: '', waitMs: 0 })),
+      onVisitorEnd: () => this.#stopIfDrained(),
+    });
+    this.#hello = { ...this.#hello, ...says };
     this.#dial = () => {
       this.#link = new Link(url, headers, {
         onOpen: () => this.#greet(),
@@ -73,7 +85,7 @@ export class Bridge {
   drain(): void {
     if (this.state === 'draining' || this.state === 'closed') return;
     this.#setState('draining');
-    this.#service.drain();
+    this.#service.drain?.();
     this.#streams.signal(FrameType.Drain);
     this.#setTimer('drain', DRAIN_TIMEOUT_MS, () => void this.stop());
     this.#setTimer('drain answer', DRAIN_ANSWER_TIMEOUT_MS, () => this.#confirmDrain());
@@ -91,15 +103,15 @@ export class Bridge {
     this.#streams.flush();
     this.#streams.detach();
     this.#streams.resetAll('the tunnel closed');
-    this.#service.close();
+    const closing = this.#service.close();
     this.#starting?.reject(error ?? new Error('The tunnel was closed before it was ready.'));
-    await this.#link?.close(LinkClose.Done);
+    await Promise.all([closing, this.#link?.close(LinkClose.Done)]);
     this.#events.emit('state', 'closed');
     this.#events.emit('close', error);
   }
 
   #greet(): void {
-    const hello = Greeting.encode({ ...this.#streams.progress, joinedAt: this.#joinedAt });
+    const hello = Greeting.encode({ ...this.#hello, ...this.#streams.progress, joinedAt: this.#joinedAt });
     this.#link?.send([linkFrame(FrameType.Hello, hello)]);
   }
 
@@ -109,6 +121,8 @@ export class Bridge {
       this.#resume(Greeting.decode(frame.payload));
     } else if (frame.type === FrameType.Drain) {
       this.#confirmDrain();
+    } else if (frame.type === FrameType.Offer) {
+      this.#service.onOffer?.(Offer.decode(frame.payload));
     } else {
       if (isSequenced(frame.type)) this.traffic.down += frame.payload.length;
       this.#streams.receive(frame);
@@ -126,6 +140,7 @@ export class Bridge {
     }, welcome);
     if (this.state === 'draining') this.#streams.signal(FrameType.Drain);
     else if (this.state !== 'closed') this.#setState('connected');
+    this.#service.onWelcome?.();
     this.#starting?.resolve();
     this.#starting = undefined;
   }
@@ -157,7 +172,7 @@ export class Bridge {
 
   #stopIfDrained(): void {
     const expectsMore = this.#welcomed && !this.#drainConfirmed;
-    if (this.state === 'draining' && this.#streams.size === 0 && !expectsMore) void this.stop();
+    if (this.state === 'draining' && this.#streams.size === 0 && !this.#service.load && !expectsMore) void this.stop();
   }
 
   #setState(state: LinkState, reason?: string): void {

@@ -12,11 +12,19 @@ export interface RequestSummary {
   error?: string;
 }
 
+/** One raw TCP connection that is over. */
+export interface ConnectionSummary {
+  fingerprint: string;
+  durationMs: number;
+  error?: string;
+}
+
 export interface TunnelEvents {
   state: [state: LinkState, reason?: string];
   /** The round trip to the hub, measured at each heartbeat. */
   latency: [milliseconds: number];
   request: [request: RequestSummary];
+  connection: [connection: ConnectionSummary];
   /** Something that the user should know, such as that nothing listens on the port. */
   notice: [message: string];
   /** With an error if the hub ended the tunnel. */

@@ -1,4 +1,4 @@
-import type { IncomingMessage } from 'node:http';
+import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import WebSocket from 'ws';
 import { fitReason, isFinal, LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { decodeFrames, encodeFrames, type Frame } from '../../../protocol/link/frames.ts';
@@ -25,6 +25,8 @@ const FINAL_CLOSE_CODES: Record<number, string> = {
   [LinkClose.ProxyDeleted]: 'proxy-deleted',
   [LinkClose.Revoked]: 'revoked',
   [LinkClose.TrafficLimit]: 'traffic-limit-exceeded',
+  [LinkClose.StreamReset]: 'stream-reset',
+  [LinkClose.TooManyAgents]: 'too-many-agents',
 };
 
 export interface LinkEnd {
@@ -35,10 +37,10 @@ export interface LinkEnd {
 }
 
 export interface LinkListener {
-  onOpen(): void;
+  onOpen(response: IncomingHttpHeaders): void;
   onFrame(frame: Frame): void;
   onLatency?(milliseconds: number): void;
-  /** Not called after `close`. */
+  /** Not called after `close` or `abandon`. */
   onEnd(end: LinkEnd): void;
 }
 
@@ -64,7 +66,7 @@ export class Link {
       perMessageDeflate: false,
       generateMask: needsMask ? undefined : (mask) => mask.fill(0),
     })
-      .on('open', () => this.#open())
+      .on('upgrade', ({ headers }) => this.#socket.once('open', () => this.#open(headers)))
       .on('message', (data, isBinary) => this.#receive(data as Buffer, isBinary))
       .on('unexpected-response', (_, response) => void this.#refused(response))
       .on('error', (error) => this.#end({ error: new Error(errorMessage(error)), final: false }))
@@ -75,6 +77,13 @@ export class Link {
     if (this.#socket.readyState !== WebSocket.OPEN) return;
     const message = encodeFrames(frames, takeBuffer);
     this.#socket.send(message, () => returnBuffer(message));
+  }
+
+  /** Drops the link as if it had been cut. */
+  abandon(): void {
+    this.#ended = true;
+    clearInterval(this.#watch);
+    this.#socket.terminate();
   }
 
   /** Resolves when the hub has been told, or a second has passed. */
@@ -91,10 +100,10 @@ export class Link {
     this.#socket.terminate();
   }
 
-  #open(): void {
+  #open(response: IncomingHttpHeaders): void {
     this.#heardAt = Date.now();
     this.#watch = setInterval(() => this.#checkLife(), WATCH_INTERVAL_MS);
-    this.#listener.onOpen();
+    this.#listener.onOpen(response);
     this.#checkLife();
   }
 
@@ -123,8 +132,8 @@ export class Link {
       }
     } catch (error) {
       if (!(error instanceof ProtocolError)) throw error;
-      void this.close(LinkClose.ProtocolError, error.message);
-      this.#listener.onEnd({ error, final: false, code: LinkClose.ProtocolError });
+      this.#socket.close(LinkClose.ProtocolError, fitReason(error.message));
+      this.#end({ error, final: false, code: LinkClose.ProtocolError });
     }
   }
 
@@ -137,16 +146,14 @@ export class Link {
 
   #closed(code: number, reason: string): void {
     const error = isFinal(code)
-      ? new PortspanError(FINAL_CLOSE_CODES[code] ?? 'refused', `${reason}.`)
+      ? new PortspanError(FINAL_CLOSE_CODES[code] ?? 'refused', reason.replace(/\.?$/, '.'))
       : new Error(reason || 'the link was cut');
     this.#end({ error, final: isFinal(code), code });
   }
 
   #end(end: LinkEnd): void {
     if (this.#ended) return;
-    this.#ended = true;
-    clearInterval(this.#watch);
-    this.#socket.terminate();
+    this.abandon();
     this.#listener.onEnd(end);
   }
 }

@@ -22,6 +22,7 @@ export class Output {
   #pending = '';
   #timer: NodeJS.Timeout | undefined;
   #status = '';
+  #isStdoutReserved = false;
 
   constructor({ json = false, logLevel = 'info' }: { json?: boolean; logLevel?: LogLevel }) {
     this.json = json;
@@ -35,6 +36,11 @@ export class Output {
 
   get hasStatusLine(): boolean {
     return !this.json && process.stderr.isTTY && process.env.TERM !== 'dumb' && this.wants('info');
+  }
+
+  /** Standard output carries someone's data from now on, so no result may be written to it. */
+  reserveStdout(): void {
+    this.#isStdoutReserved = true;
   }
 
   wants(level: LogLevel): boolean {
@@ -56,6 +62,7 @@ export class Output {
   }
 
   write(text: string): void {
+    if (this.#isStdoutReserved) return;
     this.#pending += text;
     this.#timer ??= setTimeout(() => this.flush(), BATCH_MS);
   }

@@ -8,6 +8,7 @@ import { addHttpCommand } from './commands/http.ts';
 import { addKeyCommands } from './commands/key.ts';
 import { addLoginCommand } from './commands/login.ts';
 import { addProxyCommands } from './commands/proxy.ts';
+import { addTcpCommands } from './commands/tcp.ts';
 import { Context } from './context.ts';
 
 const EXIT_FAILURE = 1;
@@ -17,6 +18,7 @@ const LOOKS_LIKE_TARGET = /^(\d+|.*[:/].*)$/;
 
 const COMMANDS = [
   addHttpCommand,
+  addTcpCommands,
   addLoginCommand,
   addConfigCommands,
   addKeyCommands,

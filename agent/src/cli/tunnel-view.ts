@@ -57,7 +57,20 @@ export class TunnelView {
       if (state === 'connected' && wasLost) output.log('info', `${label()}Connected.`);
       wasLost = state === 'reconnecting';
     });
-    if (output.wants('info')) tunnel.on('request', (request) => this.#showRequest(tunnel, request, label()));
+    if (!output.wants('info')) return;
+    tunnel.on('request', (request) => this.#showRequest(tunnel, request, label()));
+    tunnel.on('connection', ({ fingerprint, durationMs, error }) => {
+      const record = {
+        event: 'connection',
+        identity: tunnel.identity,
+        fingerprint,
+        duration_ms: Math.round(durationMs),
+        error,
+      };
+      output.result(record, () =>
+        this.#line(`${label()}${printable(error ?? 'Connection closed')}`, durationMs, fingerprint),
+      );
+    });
   }
 
   #showRequest({ identity }: Tunnel, request: RequestSummary, label: string): void {
@@ -78,10 +91,14 @@ export class TunnelView {
     };
     output.result(record, () => {
       const style = status >= 500 || error ? 'red' : status >= 400 || status === 0 ? 'yellow' : 'green';
-      const time = output.paint('dim', new Date().toTimeString().slice(0, 8));
-      const details = output.paint('dim', `${formatDuration(durationMs)}  ${printable(fingerprint.slice(0, 8))}`);
-      return `${time}  ${output.paint(style, String(status || '---'))}  ${label}${printable(`${method} ${shownPath}`)}  ${details}`;
+      const outcome = output.paint(style, String(status || '---'));
+      return this.#line(`${outcome}  ${label}${printable(`${method} ${shownPath}`)}`, durationMs, fingerprint);
     });
+  }
+
+  #line(text: string, durationMs: number, fingerprint: string): string {
+    const time = this.#output.paint('dim', new Date().toTimeString().slice(0, 8));
+    return `${time}  ${text}  ${this.#output.paint('dim', `${formatDuration(durationMs)}  ${printable(fingerprint.slice(0, 8))}`)}`;
   }
 
   #showStatus(): void {

@@ -6,6 +6,7 @@ import { hasStatus } from '../client/request.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
 import { makeTunnel } from '../spec/make-tunnel.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import type { Tunnel } from '../tunnel.ts';
 import type { DaemonState, SavedBridge } from './state.ts';
 
@@ -59,14 +60,14 @@ export class Bridges {
       this.#close(identity);
       throw error;
     }
-    return this.#describe(saved);
+    return this.#describeWithSecret(saved);
   }
 
   async connect(subject: string): Promise<BridgeEntity> {
     const { identity, spec } = this.#require(subject);
     if (!this.#running.has(identity)) await this.#openNow(spec);
     this.#change(identity, { enabled: true, error: null });
-    return this.#describe(this.#require(identity));
+    return this.#describeWithSecret(this.#require(identity));
   }
 
   disconnect(subject: string): BridgeEntity {
@@ -145,6 +146,12 @@ export class Bridges {
     return saved;
   }
 
+  /** Never for a list, which keys that may only read can see. */
+  #describeWithSecret(saved: SavedBridge): BridgeEntity {
+    const tunnel = this.#running.get(saved.identity);
+    return { ...this.#describe(saved), secret: tunnel instanceof TcpTunnel ? tunnel.secret : undefined };
+  }
+
   #describe({ index, identity, url, target, spec, error }: SavedBridge): BridgeEntity {
     const tunnel = this.#running.get(identity);
     return {
@@ -152,6 +159,7 @@ export class Bridges {
       identity,
       name: spec.name,
       url: tunnel?.url || url,
+      protocol: spec.protocol ?? 'http',
       target,
       status: !tunnel ? 'disconnected' : tunnel.state === 'connected' ? 'connected' : 'connecting',
       error: tunnel ? null : error,

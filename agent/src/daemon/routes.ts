@@ -11,11 +11,14 @@ const Bridge = z.object({
   identity: z.string(),
   name: z.string(),
   url: z.string(),
+  protocol: z.enum(['http', 'tcp']),
   target: z.string(),
   status: z.enum(['connected', 'connecting', 'disconnected']),
   traffic: TrafficSchema,
   error: z.string().nullable(),
 });
+
+const BridgeWithSecret = Bridge.extend({ secret: z.string().optional() });
 
 const Stat = z.object({
   pid: z.int(),
@@ -38,7 +41,7 @@ export function daemonRoutes(bridges: Bridges, daemon: { stat(): AgentStatEntity
       path: `/api/bridge/:identity${action}`,
       summary,
       access: 'BRIDGE',
-      entity: Bridge,
+      entity: BridgeWithSecret,
       one: ({ subject }) => bridges[act](subject),
     });
 
@@ -57,7 +60,7 @@ export function daemonRoutes(bridges: Bridges, daemon: { stat(): AgentStatEntity
       summary: 'Create a bridge, and connect it',
       access: 'BRIDGE',
       body: TunnelSpecSchema,
-      entity: Bridge,
+      entity: BridgeWithSecret,
       one: ({ body }) => bridges.create(body),
     }),
     route({

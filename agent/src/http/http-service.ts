@@ -35,8 +35,8 @@ export class HttpService implements Service {
     for (const socket of this.#sockets) socket.goAway();
   }
 
-  close(): void {
-    this.#upstream.close();
+  close(): Promise<unknown> {
+    return this.#upstream.close();
   }
 
   #serve(stream: Stream, frame: Frame): StreamHandler {

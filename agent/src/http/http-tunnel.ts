@@ -1,7 +1,6 @@
-import { UsageError } from '../errors.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel.ts';
 import type { UpstreamOptions } from '../upstream/options.ts';
-import { describeTarget, parseTarget } from '../upstream/target.ts';
+import { requireTarget } from '../upstream/target.ts';
 import { Upstream } from '../upstream/upstream.ts';
 import { HttpService } from './http-service.ts';
 
@@ -18,13 +17,11 @@ export class HttpTunnel extends Tunnel {
 
   constructor(options: ExposeOptions) {
     super(options);
-    const target = options.target ?? options.port;
-    if (target === undefined) throw new UsageError('Say what to expose, with `port` or `target`.');
-    this.#upstream = new Upstream(parseTarget(target), options, (message) => this.emit('notice', message));
+    this.#upstream = new Upstream(requireTarget(options), options, (message) => this.emit('notice', message));
   }
 
   get target(): string {
-    return describeTarget(this.#upstream.dialer.target);
+    return this.#upstream.dialer.name;
   }
 
   async open(): Promise<this> {
@@ -39,7 +36,7 @@ export class HttpTunnel extends Tunnel {
   async checkUpstream(): Promise<void> {
     await this.#upstream.dialer.dial().then(
       (socket) => socket.destroy(),
-      (error) => this.#upstream.complain(error),
+      (error) => this.#upstream.dialer.complain(error),
     );
   }
 }

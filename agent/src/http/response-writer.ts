@@ -49,7 +49,7 @@ export class ResponseWriter implements ResponseSink {
   fail(error: unknown): void {
     this.release();
     this.#stream.write(FrameType.Fail, EMPTY, true);
-    this.#exchange.done(this.#status || BAD_GATEWAY, this.#exchange.upstream.complain(error));
+    this.#exchange.done(this.#status || BAD_GATEWAY, this.#exchange.upstream.dialer.complain(error));
   }
 
   visitorLeft(): void {

@@ -7,13 +7,20 @@ import type { DialOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';
 
 const CONNECT_TIMEOUT_MS = 10_000;
+const COMPLAINT_INTERVAL_MS = 10_000;
 
 /** The only way to an upstream. Its address comes from the user alone, and is checked at each connection. */
 export class Dialer {
   readonly target: Target;
+  /** The target, for people to read. */
+  readonly name: string;
   readonly #options: DialOptions;
+  readonly #notify: (message: string) => void;
+  #complainedAt = 0;
 
-  constructor(target: Target, options: DialOptions) {
+  constructor(target: Target, options: DialOptions, notify: (message: string) => void, name = describeTarget(target)) {
+    this.name = name;
+    this.#notify = notify;
     this.target = target;
     this.#options = options;
     // A literal address is never looked up, so this is its only check.
@@ -36,9 +43,18 @@ export class Dialer {
     });
   }
 
-  /** A failure in the words of someone who can mend it. */
-  explain(error: unknown): string {
-    const where = describeTarget(this.target);
+  /** Tells the user what went wrong, though not for every visitor of a burst. */
+  complain(error: unknown): string {
+    const message = this.#explain(error);
+    if (Date.now() - this.#complainedAt > COMPLAINT_INTERVAL_MS) {
+      this.#complainedAt = Date.now();
+      this.#notify(message);
+    }
+    return message;
+  }
+
+  #explain(error: unknown): string {
+    const where = this.name;
     const code = errorCode(error) ?? '';
     if (error instanceof PortspanError) return error.message;
     if (code === 'ECONNREFUSED' || code === 'ENOENT') {

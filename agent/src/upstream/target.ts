@@ -37,3 +37,11 @@ export const originOf = (target: Target): string =>
   `${target.kind === 'tcp' && target.tls ? 'https' : 'http'}://${authorityOf(target)}`;
 
 export const describeTarget = (target: Target): string => (target.kind === 'tcp' ? originOf(target) : target.path);
+
+export const addressOf = (target: Target): string => (target.kind === 'tcp' ? authorityOf(target) : target.path);
+
+export function requireTarget({ target, port }: { target?: string; port?: number }): Target {
+  const typed = target ?? port;
+  if (typed === undefined) throw new UsageError('Say what to expose, with `port` or `target`.');
+  return parseTarget(typed);
+}

@@ -1,11 +1,12 @@
 import type { Command } from 'commander';
-import type { BridgeEntity } from '../../../../protocol/entities.ts';
+import type { AgentStatEntity, BridgeEntity } from '../../../../protocol/entities.ts';
 import { findAgent } from '../../daemon/find-agent.ts';
 import { parseTarget } from '../../upstream/target.ts';
+import { connectCommand } from '../connect-command.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printList, trafficColumns } from '../listing.ts';
 import { printable } from '../output.ts';
-import { addHttpFlags, addTunnelFlags, specOf, type TunnelFlags } from '../tunnel-flags.ts';
+import { addHttpFlags, addTcpFlags, addTunnelFlags, specOf, type TunnelFlags } from '../tunnel-flags.ts';
 
 const COLUMNS: Column<BridgeEntity>[] = [
   ['IDENTITY', 12, (bridge) => bridge.identity],
@@ -24,14 +25,19 @@ export function addBridgeCommands(program: Command, context: Context): void {
     await printList(context.output, list, flags, COLUMNS, 'No bridges. "portspan bridge create 3000" makes one.');
   });
 
-  addHttpFlags(addTunnelFlags(bridge.command('create')))
+  addTcpFlags(addHttpFlags(addTunnelFlags(bridge.command('create'))))
+    .option('--tcp', 'for raw TCP, as "portspan tcp"')
     .description('create a bridge, and connect it')
     .argument('<target>', 'as for "portspan http", on the agent\'s machine')
     .action(async (typed: string, flags: TunnelFlags) => {
       // The agent has a working folder of its own, so a path is made absolute here.
       const target = parseTarget(typed);
-      const made = await (await bridges()).create(specOf(target.kind === 'tcp' ? typed : target.path, flags));
-      context.output.result(made, () => printable(`${made.url} → ${made.target}`));
+      const agent = await findAgent(context.connection);
+      const made = await agent.bridges.create(specOf(target.kind === 'tcp' ? typed : target.path, flags));
+      const lines = [`${made.url} → ${made.target}`];
+      if (made.secret)
+        lines.push(connectCommand({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));
+      context.output.result(made, () => lines.map(printable).join('\n'));
     });
 
   const actions = [
@@ -48,7 +54,9 @@ export function addBridgeCommands(program: Command, context: Context): void {
         const agent = await bridges();
         for (const name of names) {
           const changed = await agent[action](name);
-          context.output.result(changed, () => `${done} ${printable(changed.name)}.`);
+          context.output.result(changed, () =>
+            printable(`${done} ${changed.name}.${changed.secret ? ` Its secret is ${changed.secret}` : ''}`),
+          );
         }
       });
   }

@@ -1,0 +1,108 @@
+import { EventEmitter, once } from 'node:events';
+import { type AddressInfo, createServer, type Server } from 'node:net';
+import type { Readable, Writable } from 'node:stream';
+import { identityOfName } from '../../../protocol/identity.ts';
+import { Budget } from '../../../protocol/link/budget.ts';
+import { connectPath } from '../../../protocol/link/handshake.ts';
+import { MAX_TCP_STREAMS, TCP_RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
+import { normalizeAddress } from '../client/address.ts';
+import type { ConnectionOptions } from '../client/options.ts';
+import { readEnvelope, sendRequest } from '../client/request.ts';
+import { configuredAddress } from '../client/settings.ts';
+import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { type LocalEnd, socketEnd, type TcpStream } from './tcp-stream.ts';
+import { visit } from './visit.ts';
+
+export interface ConnectOptions extends Pick<ConnectionOptions, 'address' | 'profile' | 'signal'> {
+  /** The tunnel's name on the hub at `address`, or its whole URL. */
+  name: string;
+  secret: string;
+  /** The loopback port to listen on; any free one if not given. */
+  port?: number;
+  /** How long a connection waits for its next link; 60 s if not given. */
+  resumeTimeoutMs?: number;
+}
+
+/** The other end of a TCP tunnel. It needs the secret, and no account. */
+export class Connector extends EventEmitter<{ notice: [message: string] }> implements AsyncDisposable {
+  /** Known once it listens. */
+  port = 0;
+  readonly #options: ConnectOptions;
+  readonly #url: string;
+  readonly #budget = new Budget();
+  readonly #streams = new Set<TcpStream>();
+  #server: Server | undefined;
+
+  constructor(options: ConnectOptions) {
+    super();
+    this.#options = { ...options, secret: options.secret.trim() };
+    this.#url = urlOf(options);
+    if (!/^[!-~]+$/.test(this.#options.secret))
+      throw new UsageError('The secret is empty, or has a stray character. Copy it again.');
+    options.signal?.addEventListener('abort', () => void this.close(), { once: true });
+  }
+
+  /** Checks the secret with the hub, and then listens on loopback. */
+  async listen(): Promise<this> {
+    const { secret, signal, port = 0 } = this.#options;
+    await readEnvelope(await sendRequest(this.#url, '', { method: 'GET', token: secret, signal }));
+    const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) => {
+      void this.#carry(socketEnd(socket)).then((error) => error && this.emit('notice', error.message));
+    });
+    server.maxConnections = MAX_TCP_STREAMS;
+    this.#server = server;
+    await once(server.listen({ port, host: '127.0.0.1', signal }), 'listening').catch((error) => {
+      throw new PortspanError('listen', `Cannot listen on port ${port} (${errorMessage(error)}). Choose another.`);
+    });
+    this.port = (server.address() as AddressInfo).port;
+    return this;
+  }
+
+  /** Carries one connection over a pair of streams. Rejects unless every byte arrived both ways. */
+  async pipe(readable: Readable, writable: Writable): Promise<void> {
+    const error = await this.#carry({ readable, writable, reset: () => void readable.destroy() });
+    if (error) throw error;
+  }
+
+  /** Stops listening, and resets the connections that are open. */
+  async close(): Promise<void> {
+    this.#server?.close();
+    for (const stream of this.#streams)
+      stream.fail(new PortspanError('closed', 'The connection was closed from this end.'));
+    await Promise.all(Array.from(this.#streams, ({ ended }) => ended));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #carry(local: LocalEnd): Promise<Error | undefined> {
+    const stream = visit(local, {
+      url: new URL(this.#url),
+      secret: this.#options.secret,
+      budget: this.#budget,
+      resumeTimeoutMs: this.#options.resumeTimeoutMs ?? TCP_RESUME_WINDOW_MS,
+      onPause: (reason) => this.emit('notice', `Paused (${reason}). Reconnecting…`),
+      onResume: () => this.emit('notice', 'Resumed.'),
+    });
+    this.#streams.add(stream);
+    return stream.ended.finally(() => this.#streams.delete(stream));
+  }
+}
+
+function urlOf(options: ConnectOptions): string {
+  const name = options.name.trim().toLowerCase();
+  if (/[.:]/.test(name)) return `${normalizeAddress(name)}/`;
+  const address = configuredAddress(options);
+  if (!address) throw new UsageError("Say which hub: add --connection-address HUB, or give the tunnel's whole URL.");
+  return address + connectPath(identityOfName(name));
+}
+
+/**
+ * Listens on loopback, and carries each connection to a TCP tunnel.
+ *
+ * @example
+ * await using database = await connect({ address: 'example.com', name: 'db', secret });
+ * console.log(database.port);
+ */
+export const connect = async (options: ConnectOptions): Promise<Connector> => new Connector(options).listen();

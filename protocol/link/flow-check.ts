@@ -1,0 +1,33 @@
+import { ProtocolError } from './close-codes.ts';
+import { type Ack, type Frame, frameSize } from './frames.ts';
+import { MAX_WINDOW } from './limits.ts';
+import { checkFits } from './receive-window.ts';
+
+/** One direction of a stream, as seen by a hub that only passes it on: it holds both ends to the window. */
+export class FlowCheck {
+  #position: number;
+  #ack: Ack;
+
+  /** `start` is from the receiver's greeting. */
+  constructor(start: Ack) {
+    this.#position = start.received;
+    this.#ack = start;
+    this.acknowledge(start);
+  }
+
+  /** The receiver's last word, if it covers all that was sent. */
+  get atRest(): Ack | undefined {
+    return this.#ack.received === this.#position ? this.#ack : undefined;
+  }
+
+  pass(frame: Frame): void {
+    checkFits(frame, this.#position, this.#ack.limit);
+    this.#position += frameSize(frame);
+  }
+
+  acknowledge({ received, limit }: Ack): void {
+    if (received > this.#position) throw new ProtocolError('ACK outside what was sent');
+    if (limit - received > MAX_WINDOW) throw new ProtocolError(`window over ${MAX_WINDOW} bytes`);
+    this.#ack = { received, limit: Math.max(limit, this.#ack.limit) };
+  }
+}

@@ -1,0 +1,155 @@
+import { bearerToken } from '../../../protocol/authorization.ts';
+import { statusChunk } from '../../../protocol/envelope.ts';
+import { LinkClose } from '../../../protocol/link/close-codes.ts';
+import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
+import { MAX_TCP_STREAMS, SUBPROTOCOL } from '../../../protocol/link/limits.ts';
+import { REFUSALS, type Refusal } from '../../../protocol/refusals.ts';
+import { hashSecret } from '../../../protocol/secrets.ts';
+import { refuse } from '../../refuse.ts';
+import { acceptSocket, isLinkUpgrade, isUpgrade } from '../../sockets.ts';
+import type { RelayAttachment, RelayFacts } from '../attachments.ts';
+import type { Pairable } from '../pool.ts';
+import type { RemoteBridge } from '../remote-bridge.ts';
+import type { Tunnel } from '../tunnel.ts';
+import { Relay } from './relay.ts';
+
+/** The head start that each bridge has over the next busier one. */
+const HEAD_START_MS = 300;
+
+interface Waiting extends Pairable {
+  fingerprint: string;
+  stream: string;
+  /** The only bridge that may claim a visitor which is resuming. */
+  pinnedTo: string | null;
+  /** Keys of the bridges that may claim it. */
+  offeredTo: Set<string>;
+  answer(response: Response): void;
+  refuse(refusal: Refusal): void;
+}
+
+/** Pairs raw TCP visitors: the hub broadcasts a fingerprint, and the first bridge to dial back with it wins. */
+export class TcpVisitors {
+  readonly #tunnel: Tunnel;
+  /** Both by the hash of the stream's key, so a stream's new link finds its old one. */
+  readonly #waiting = new Map<string, Waiting>();
+  readonly #relays = new Map<string, Relay>();
+
+  constructor(tunnel: Tunnel) {
+    this.#tunnel = tunnel;
+  }
+
+  admit(request: Request): Response | Promise<Response> {
+    const { store, meter, pool } = this.#tunnel;
+    if (!store.acceptsSecret(bearerToken(request.headers.get('authorization'))))
+      return refuse(request, 'secret-not-accepted');
+    if (meter.exhausted) return refuse(request, 'traffic-limit-exceeded');
+    // A plain request only checks the secret.
+    if (!isUpgrade(request)) return Response.json([statusChunk({ code: 200, message: 'OK' })]);
+    const streamKey = request.headers.get(STREAM_KEY_HEADER);
+    if (!streamKey || !isLinkUpgrade(request)) return refuse(request, 'link-not-understood');
+
+    const stream = hashSecret(streamKey);
+    this.#waiting.get(stream)?.turnAway();
+    return new Promise((resolve) => {
+      const visitor: Waiting = {
+        fingerprint: crypto.randomUUID(),
+        stream,
+        pinnedTo: request.headers.get(BRIDGE_HEADER),
+        offeredTo: new Set(),
+        // The pool only keeps the time: offers go to many bridges, and are made below.
+        offer: () => true,
+        turnAway: () => visitor.refuse('proxy-not-connected'),
+        refuse: (refusal) => visitor.answer(refuse(request, refusal, { fingerprint: visitor.fingerprint })),
+        answer: (response) => {
+          this.#waiting.delete(stream);
+          pool.leave(visitor);
+          resolve(response);
+        },
+      };
+      this.#waiting.set(stream, visitor);
+      pool.enter(visitor);
+      this.#relays.get(stream)?.end(LinkClose.Restart, 'replaced by a newer link');
+      this.#broadcast();
+    });
+  }
+
+  /** `claim` is `identity|fingerprint`. A late one, or a second one, finds nobody waiting. */
+  claim(request: Request, claim: string, bridge: string, username: string): Response {
+    const { state, store } = this.#tunnel;
+    const visitor = [...this.#waiting.values()].find(
+      ({ fingerprint }) => claim === `${store.record.identity}|${fingerprint}`,
+    );
+    if (!visitor?.offeredTo.has(bridge)) return refuse(request, 'claim-refused');
+    const relay = this.#relayFor({ fingerprint: visitor.fingerprint, stream: visitor.stream, bridge, username });
+    const [visitorSocket, visitorResponse] = acceptSocket(state, {
+      'sec-websocket-protocol': SUBPROTOCOL,
+      [BRIDGE_HEADER]: bridge,
+    });
+    const [bridgeSocket, response] = acceptSocket(state, { 'sec-websocket-protocol': SUBPROTOCOL });
+    relay.add('visitor', visitorSocket);
+    relay.add('bridge', bridgeSocket);
+    relay.markBusy();
+    visitor.answer(visitorResponse);
+    return response;
+  }
+
+  restore(socket: WebSocket, { side, relay: facts, atRest }: RelayAttachment): void {
+    const relay = this.#relayFor(facts);
+    relay.add(side, socket, atRest);
+    if (!atRest) relay.end(LinkClose.Restart, 'the hub restarted');
+  }
+
+  onBridgeJoined(bridge: RemoteBridge): void {
+    // Offers on its last link may have been lost.
+    for (const visitor of this.#waiting.values()) visitor.offeredTo.delete(bridge.facts.key);
+    this.end(LinkClose.StreamReset, REFUSALS['stream-lost'].detail, (relay) => this.#isGone(relay.bridge));
+    this.#broadcast();
+  }
+
+  end(code: number, reason: string, isChosen: (facts: RelayFacts) => boolean): void {
+    for (const relay of [...this.#relays.values()]) if (isChosen(relay.facts)) relay.end(code, reason);
+  }
+
+  /** A bridge that is away may be back, unless another has the proxy to itself. */
+  #isGone(key: string): boolean {
+    const { bridges } = this.#tunnel;
+    return !bridges.has(key) && [...bridges].some(({ facts, paused }) => !paused && !facts.replica && !facts.draining);
+  }
+
+  /** Offers as many waiting visitors as there is room for, oldest first. */
+  #broadcast(): void {
+    let room = (this.#tunnel.store.record.connectionLimit ?? MAX_TCP_STREAMS) - this.#relays.size;
+    for (const visitor of [...this.#waiting.values()]) {
+      if (visitor.pinnedTo && this.#isGone(visitor.pinnedTo)) visitor.refuse('stream-lost');
+      else if (room-- > 0) this.#offer(visitor);
+    }
+  }
+
+  #offer({ fingerprint, stream, pinnedTo, offeredTo }: Waiting): void {
+    const loadOf = ({ facts: { key } }: RemoteBridge) =>
+      [...this.#relays.values()].filter(({ facts }) => facts.bridge === key).length;
+    const eligible = [...this.#tunnel.bridges]
+      .filter(
+        (bridge) =>
+          bridge.facts.servesTcp &&
+          (pinnedTo ? bridge.facts.key === pinnedTo && bridge.checkLink() : bridge.takesVisitors()),
+      )
+      .sort((one, other) => loadOf(one) - loadOf(other));
+    for (const [rank, bridge] of eligible.entries()) {
+      if (!offeredTo.has(bridge.facts.key))
+        bridge.offer({ fingerprint, stream, waitMs: Math.min(rank, 8) * HEAD_START_MS });
+      offeredTo.add(bridge.facts.key);
+    }
+  }
+
+  #relayFor(facts: RelayFacts): Relay {
+    const known = this.#relays.get(facts.stream);
+    if (known) return known;
+    const relay = new Relay(this.#tunnel, facts, () => {
+      this.#relays.delete(facts.stream);
+      this.#broadcast();
+    });
+    this.#relays.set(facts.stream, relay);
+    return relay;
+  }
+}

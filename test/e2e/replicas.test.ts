@@ -1,0 +1,85 @@
+import { once } from 'node:events';
+import { expect, test } from 'vitest';
+import { portspan, TestHub } from '../support/hub.ts';
+import { serveHttp } from '../support/servers.ts';
+import { dialTcp, serveTcp, tcpTunnel } from '../support/tcp.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { open, visit } from '../support/visit.ts';
+
+const hub = await new TestHub({ variables: { PORTSPAN_GATEWAY: 'open' } }).start();
+const replica = (name: string, port: number) => hub.expose(port, ['--name', name, '--replica']);
+
+/** Says its name, and on /hold never finishes. */
+const named = (name: string) =>
+  serveHttp((request, response) =>
+    request.url === '/hold' ? response.setHeader('by', name).write('.') : response.end(name),
+  );
+
+test('equals take turns, and a busy replica is passed over', async () => {
+  const { url } = await replica('turns', await named('a'));
+  await replica('turns', await named('b'));
+  const six = async () => {
+    let names = '';
+    while (names.length < 6) names += (await visit(url)).text;
+    return names;
+  };
+  expect(await six()).toBe('ababab');
+  expect((await open(`${url}/hold`)).headers.by).toBe('a');
+  expect(await six()).toBe('bbbbbb');
+});
+
+test('a rolling restart fails no request, and repeats none', async () => {
+  const upstream = await new TestUpstream().start();
+  const running = [await replica('rolling', upstream.port), await replica('rolling', upstream.port)];
+  const statuses: unknown[] = [];
+  let isRolling = true;
+  const load = Array.from({ length: 4 }, async () => {
+    while (isRolling) statuses.push((await visit(running[0].url, { method: 'POST', body: 'x' })).status);
+  });
+  for (const { agent } of [...running]) {
+    agent.process.kill('SIGTERM');
+    expect(await agent.exited).toBe(0);
+    await replica('rolling', upstream.port);
+  }
+  isRolling = false;
+  await Promise.all(load);
+  expect([new Set(statuses), upstream.seen.length]).toEqual([new Set([200]), statuses.length]);
+});
+
+test('a replica that dies gets no more, and its unanswered GET moves on', async () => {
+  const upstream = await new TestUpstream().start();
+  const { url, agent } = await replica('dying', upstream.port);
+  const { path, arrived } = upstream.expectRequest();
+  const waiting = visit(url + path);
+  await arrived;
+  await replica('dying', await named('survivor'));
+  await agent.kill();
+  expect((await waiting).text).toBe('survivor');
+  expect((await visit(url, { method: 'POST' })).text).toBe('survivor');
+});
+
+test('an agent without the flag takes over from all replicas', async () => {
+  const port = await named('x');
+  const replicas = [await replica('solo', port), await replica('solo', port)];
+  await hub.expose(port, ['--name', 'solo']);
+  expect(await Promise.all(replicas.map(({ agent }) => agent.exited))).toEqual([1, 1]);
+});
+
+test('TCP connections reach each replica', async () => {
+  const flags = ['--name', 'both', '--replica'];
+  const { port } = await tcpTunnel(hub, await serveTcp((socket) => socket.write('a')), { flags });
+  await hub.serve(['tcp', await serveTcp((socket) => socket.write('b')), ...flags]);
+  const greetings = new Set<string>();
+  for (let count = 0; count < 6; count++) greetings.add(`${await once(dialTcp(port), 'data')}`);
+  expect(greetings).toEqual(new Set(['a', 'b']));
+});
+
+test('a guest gets one agent', async () => {
+  const { name, username, password } = (await hub.api('POST', '/api/proxy', { token: null })).entity;
+  const args = ['http', await named('x'), '--name', name, '--replica', '--credentials', `${username}:${password}`];
+  await hub.serve(args);
+  expect(await portspan(args, hub.env).finished()).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining('may have 1'),
+  });
+});

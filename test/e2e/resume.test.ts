@@ -1,0 +1,134 @@
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { buffer } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+import * as fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { tempDir } from '../support/cleanup.ts';
+import { TestHub } from '../support/hub.ts';
+import { Relay } from '../support/relay.ts';
+import { dialTcp, echoOf, readToEnd, serveEcho, tcpPairs, tcpTunnel } from '../support/tcp.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { begin, connect, open, sha256, visit } from '../support/visit.ts';
+
+const hub = await new TestHub().start();
+const upstream = await new TestUpstream().start();
+const echo = await serveEcho();
+
+async function relayed() {
+  const relay = await new Relay().start(hub.port);
+  return { relay, env: { CONNECTION_ADDRESS: relay.url } };
+}
+
+test('through 100 cuts and stalls, no byte of any kind of stream is lost, repeated or reordered', async () => {
+  const [agents, visitors] = [await relayed(), await relayed()];
+  const { url } = await hub.expose(upstream.port, [], agents.env);
+  const tcp = dialTcp((await tcpTunnel(hub, echo, { agentEnv: agents.env, visitorEnv: visitors.env })).port);
+  const socket = await connect(url);
+  const duplexPath = upstream.route((request, response) => request.pipe(response));
+  const upload = begin(url + duplexPath, { method: 'POST' });
+  upload.write('.');
+  const [download] = await once(upload, 'response');
+  await once(download, 'data');
+
+  const echoes = [tcp, download].map((stream) => stream.pause()[Symbol.asyncIterator]());
+  const readBack = async (from: AsyncIterator<Buffer>, length: number) => {
+    const parts: Buffer[] = [];
+    for (let left = length; left > 0; left -= parts[parts.length - 1].length) parts.push((await from.next()).value);
+    return Buffer.concat(parts);
+  };
+  const plan = fc.record({ size: fc.nat(600_000), after: fc.nat(12), how: fc.nat(5), stall: fc.boolean() });
+  const postPath = upstream.route((request, response) => request.pipe(response));
+  for (const [round, { size, after, how, stall }] of (await fc.sample(plan, 100)).entries()) {
+    const bytes = randomBytes(size + 1);
+    tcp.write(bytes);
+    upload.write(bytes);
+    socket.socket.send(bytes);
+    const post = visit(`${url}${postPath}?${round}`, { method: 'POST', body: bytes }).then(({ body }) => body);
+    const replies = Promise.all([...echoes.map((from) => readBack(from, bytes.length)), socket.next(), post]);
+    const { relay } = how < 4 ? agents : visitors;
+    // These pauses only move the cut to a different point of the traffic.
+    const release = stall && relay.stall();
+    await sleep(after);
+    if (how % 2) relay.cut();
+    else relay.cutNearSide();
+    if (release) release();
+    expect((await replies).map(sha256)).toEqual(Array(4).fill(sha256(bytes)));
+  }
+  const posts = upstream.seen.filter((line) => line.includes(`${postPath}?`));
+  expect([posts.length, new Set(posts).size]).toEqual([100, 100]);
+  tcp.end();
+  upload.end();
+  expect(await Promise.all(echoes.map(async (from) => (await from.next()).done))).toEqual([true, true]);
+});
+
+describe.concurrent('long outages', () => {
+  test('HTTP streams outlast an outage longer than the pairing window', async () => {
+    const { relay, env } = await relayed();
+    const { url } = await hub.expose(upstream.port, [], env);
+    const [events, post] = [upstream.expectRequest(), upstream.expectRequest()];
+    const opening = open(url + events.path);
+    const answer = visit(url + post.path, { method: 'POST', body: 'once' });
+    const [[, source], [, response]] = await Promise.all([events.arrived, post.arrived]);
+    relay.down = true;
+    relay.cut();
+    source.end('data: kept\n\n');
+    response.end('done');
+    await sleep(12_000);
+    relay.down = false;
+    expect([`${await buffer(await opening)}`, (await answer).text]).toEqual(['data: kept\n\n', 'done']);
+    expect(upstream.seen.filter((line) => line.endsWith(post.path))).toHaveLength(1);
+  });
+
+  test('past 30 s an HTTP stream is an error for both sides', async () => {
+    const { relay, env } = await relayed();
+    const { url } = await hub.expose(upstream.port, [], env);
+    const { path, arrived } = upstream.expectRequest();
+    const upload = begin(url + path, { method: 'POST' }).on('error', () => {});
+    upload.write('part');
+    const [request, response] = await arrived;
+    response.write('part');
+    const [download] = await once(upload, 'response');
+    relay.down = true;
+    relay.cut();
+    await Promise.all([request, download].map((body) => expect(buffer(body)).rejects.toThrow()));
+  });
+
+  test("a TCP stream outlasts the agent's links going silent", async () => {
+    const { relay, env } = await relayed();
+    const { near, far } = await (await tcpPairs(hub, { agentEnv: env })).pair();
+    relay.silence();
+    far.end('found again');
+    expect(`${await readToEnd(near)}`).toBe('found again');
+  });
+
+  test('a TCP stream outlasts kill -9 of the hub', async () => {
+    const own = await new TestHub().start();
+    const socket = dialTcp((await tcpTunnel(own, echo)).port);
+    await echoOf(socket, 'start');
+    const bytes = randomBytes(40e6);
+    socket.pause().end(bytes);
+    const parts: Buffer[] = [];
+    for await (const part of socket) if (parts.push(part) % 200 === 10) await own.restart();
+    expect(sha256(Buffer.concat(parts))).toBe(sha256(bytes));
+  });
+
+  test('past its timeout a TCP stream is a reset for both sides', async () => {
+    const { relay, env } = await relayed();
+    const ends = await (await tcpPairs(hub, { visitorEnv: env, sharedFlags: ['--resume-timeout', '3s'] })).pair();
+    relay.down = true;
+    relay.cut();
+    await Promise.all(
+      Object.values(ends).map((end) => expect(readToEnd(end)).rejects.toMatchObject({ code: 'ECONNRESET' })),
+    );
+  });
+
+  test('an agent that has restarted fails its old streams, long before any timeout', async () => {
+    const agentEnv = { PORTSPAN_HOME: tempDir() };
+    const tcp = await tcpPairs(hub, { agentEnv, sharedFlags: ['--resume-timeout', '1h'] });
+    const { near } = await tcp.pair();
+    await tcp.agent.kill();
+    await Promise.all([expect(readToEnd(near)).rejects.toThrow(), hub.serve(['tcp', tcp.upstream], agentEnv)]);
+    await tcp.connector.prints(/has restarted/);
+  });
+});

@@ -1,0 +1,62 @@
+import { EventEmitter, once } from 'node:events';
+import { connect, createServer, type Socket } from 'node:net';
+import { atEnd } from './cleanup.ts';
+import type { Env, TestHub } from './hub.ts';
+import { listen } from './servers.ts';
+
+export const serveTcp = (listener: (socket: Socket) => void): Promise<number> =>
+  listen(createServer({ allowHalfOpen: true, noDelay: true }, listener));
+
+export const serveEcho = (): Promise<number> => serveTcp((socket) => socket.pipe(socket));
+
+export function dialTcp(port: number): Socket {
+  const socket = connect({ port, host: '127.0.0.1', allowHalfOpen: true, noDelay: true }).on('error', () => {});
+  atEnd(() => socket.destroy());
+  return socket;
+}
+
+/** All that arrives until the other side's end, leaving this side open. Rejects on a reset. */
+export const readToEnd = async (socket: Socket): Promise<Buffer> => {
+  const parts: Buffer[] = [];
+  await once(socket.on('data', (part) => parts.push(part)).resume(), 'end');
+  return Buffer.concat(parts);
+};
+
+export async function echoOf(socket: Socket, text: string): Promise<string> {
+  socket.write(text);
+  return `${(await once(socket, 'data'))[0]}`;
+}
+
+export interface TcpTunnelOptions {
+  flags?: string[];
+  /** For both ends. */
+  sharedFlags?: string[];
+  agentEnv?: Env;
+  visitorEnv?: Env;
+}
+
+/** `portspan tcp` and `portspan connect`, the latter with no account. */
+export async function tcpTunnel(hub: TestHub, target: number | string, options: TcpTunnelOptions = {}) {
+  const { flags = [], sharedFlags = [] } = options;
+  const tunnel = await hub.serve(['tcp', target, ...flags, ...sharedFlags], options.agentEnv);
+  const env = { CONNECTION_TOKEN: '', PORTSPAN_SECRET: tunnel.secret, ...options.visitorEnv };
+  const other = await hub.serve(['connect', tunnel.name, '--port', 0, ...sharedFlags], env);
+  return { ...tunnel, port: other.port as number, connector: other.agent };
+}
+
+/** A tunnel to a server whose connections are left to the test. `pair` resolves to both ends of a new one. */
+export async function tcpPairs(hub: TestHub, options?: TcpTunnelOptions) {
+  const arrivals = new EventEmitter();
+  const upstream = await serveTcp((socket) => arrivals.emit('socket', socket));
+  const tunnel = await tcpTunnel(hub, upstream, options);
+  const pair = async () => {
+    const near = dialTcp(tunnel.port);
+    const far: Socket = (await once(arrivals, 'socket'))[0];
+    // Once a byte has come back, the stream has begun at both ends.
+    far.write('!');
+    await once(near, 'readable');
+    near.read();
+    return { near, far };
+  };
+  return { ...tunnel, upstream, pair };
+}
