@@ -1,12 +1,16 @@
 import type { Budget } from './budget.ts';
 import { ProtocolError } from './close-codes.ts';
-import { type Ack, type Frame, FrameType, frameSize, isRawBytes } from './frames.ts';
-import { MAX_PAYLOAD_BYTES, MAX_WINDOW } from './limits.ts';
+import { type Ack, type Frame, FrameType, frameSize, HEADER_BYTES, isRawBytes } from './frames.ts';
+import { MAX_PAYLOAD_BYTES, MAX_WINDOW, MiB } from './limits.ts';
 import { FIRST_ACK } from './receive-window.ts';
+import { Slabs } from './slabs.ts';
+
+const BULK_BYTES = 1 * MiB;
 
 /** The sending half of a stream: frames wait here for credit, and stay until they are acknowledged. */
 export class SendQueue {
   readonly #budget: Budget;
+  readonly #slabs = new Slabs();
   #waiting: Frame[] = [];
   #waitingBytes = 0;
   #inFlight: Frame[] = [];
@@ -38,10 +42,26 @@ export class SendQueue {
     return this.#waiting.length > 0 && this.#sent < this.#limit;
   }
 
+  /** Whether `push` copies DATA, so that the caller may use its memory again. */
+  get isBulk(): boolean {
+    return this.#acknowledged >= BULK_BYTES;
+  }
+
   push(frame: Frame): void {
-    this.#waiting.push(frame);
-    this.#waitingBytes += frameSize(frame);
-    this.#budget.heldBytes += frameSize(frame);
+    if (frame.type !== FrameType.Data || frame.payload.length === 0 || !this.isBulk) {
+      this.#waiting.push(frame);
+      this.#count(frameSize(frame));
+      return;
+    }
+    const pieces = this.#slabs.copy(frame.payload);
+    for (const piece of pieces) {
+      // Reads that are waiting together leave as one frame.
+      const last = this.#waiting.at(-1);
+      const joined = last && Slabs.join(last.payload, piece);
+      if (joined) this.#waiting.pop();
+      this.#waiting.push({ ...frame, payload: joined ?? piece, end: frame.end && piece === pieces.at(-1) });
+      this.#count(joined ? piece.length : HEADER_BYTES + piece.length);
+    }
   }
 
   /** The next frame that the window allows, cut to fit. */
@@ -65,6 +85,7 @@ export class SendQueue {
     while (position < received) position += frameSize(this.#inFlight[count++] as Frame);
     if (position !== received) throw new ProtocolError('ACK inside a frame');
     this.#inFlight.splice(0, count);
+    this.#slabs.releaseBefore((this.#inFlight[0] ?? this.#waiting[0])?.payload);
     this.#budget.heldBytes -= received - this.#acknowledged;
     this.#acknowledged = received;
     this.#limit = Math.max(this.#limit, limit);
@@ -83,16 +104,19 @@ export class SendQueue {
     this.#budget.heldBytes -= this.#waitingBytes;
     this.#waiting = [];
     this.#waitingBytes = 0;
+    this.#slabs.releaseBefore(undefined);
+  }
+
+  #count(bytes: number): void {
+    this.#waitingBytes += bytes;
+    this.#budget.heldBytes += bytes;
   }
 
   /** The head goes as DATA; the rest keeps the type and the END flag, and waits. */
   #cut(frame: Frame, length: number): Frame {
     const head = { ...frame, type: FrameType.Data, end: false, payload: frame.payload.subarray(0, length) };
-    const rest = { ...frame, payload: frame.payload.subarray(length) };
-    const addedHeader = frameSize(head) + frameSize(rest) - frameSize(frame);
-    this.#waiting[0] = rest;
-    this.#waitingBytes += addedHeader;
-    this.#budget.heldBytes += addedHeader;
+    this.#waiting[0] = { ...frame, payload: frame.payload.subarray(length) };
+    this.#count(HEADER_BYTES);
     return head;
   }
 }

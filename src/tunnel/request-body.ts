@@ -20,14 +20,14 @@ export class RequestBody {
       }
       if (!spend(value.length)) return;
       left -= value.length;
-      // A short read is copied, so that a few bytes kept for replay do not keep a whole buffer.
-      const isShort = value.length * 2 < value.buffer.byteLength;
-      if (!stream.write(FrameType.Data, isShort ? value.slice() : value, left <= 0) && left > 0) {
+      const { isBulk } = stream.outgoing;
+      if (!stream.write(FrameType.Data, isBulk ? value : value.slice(), left <= 0) && left > 0) {
         await new Promise<void>((resolve) => {
           this.#resume = resolve;
         });
       }
-      buffer = isShort ? new Uint8Array(value.buffer) : new Uint8Array(Math.min(left, BATCH_BYTES));
+      buffer =
+        isBulk && value.buffer.byteLength < BATCH_BYTES ? new Uint8Array(BATCH_BYTES) : new Uint8Array(value.buffer);
     }
   }
 

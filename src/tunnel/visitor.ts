@@ -102,8 +102,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     if (frame.type === FrameType.Fail) this.#fail('upstream-not-reachable');
     else if (frame.type !== (this.#answer ? FrameType.Response : FrameType.Data)) {
       throw new ProtocolError(`frame type ${frame.type} out of order`);
-    } else if (this.#tunnel.budget.overdrawn) this.#fail('proxy-not-connected');
-    else if (!this.#spend('user_write', frame.payload.length)) return;
+    } else if (!this.#spend('user_write', frame.payload.length)) return;
     else if (this.#answer) this.#respond(frame, ResponseHead.decode(frame.payload));
     else this.#passOn(frame, frame.payload);
   }
@@ -181,9 +180,11 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {
     this.#activeAt = this.#tunnel.clock.now();
-    const fits = this.#tunnel.meter.spend(direction, bytes);
-    if (!fits) this.#fail('traffic-limit-exceeded');
-    return fits;
+    const { budget, meter } = this.#tunnel;
+    if (budget.overdrawn) this.#fail('proxy-not-connected');
+    else if (meter.spend(direction, bytes)) return true;
+    else this.#fail('traffic-limit-exceeded');
+    return false;
   }
 
   /** Not done for the many requests that are answered at once, since a signal is costly to make. */

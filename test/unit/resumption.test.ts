@@ -24,7 +24,7 @@ const [HUB, AGENT] = [0, 1] as const;
 const other = (side: Side) => (1 - side) as Side;
 
 /** Byte N of stream S is known, so any loss, repeat or swap shows at once. */
-const SOURCE = Buffer.from(Array.from({ length: 400_000 }, (_, at) => ((at % 65_521) % 251) ^ ((at % 65_521) >> 8)));
+const SOURCE = Buffer.from(Array.from({ length: 1_600_000 }, (_, at) => ((at % 65_521) % 251) ^ ((at % 65_521) >> 8)));
 const bytesAt = (stream: number, position: number, length: number) =>
   SOURCE.subarray((stream * 7 + position) % 65_521).subarray(0, length);
 
@@ -152,7 +152,7 @@ const step = fc.record({
   action: fc.constantFrom(...Object.entries(ACTIONS).flatMap(([action, weight]) => Array<string>(weight).fill(action))),
   side: fc.constantFrom<Side>(HUB, AGENT),
   pick: fc.nat(1000),
-  size: fc.oneof(fc.nat(100), fc.nat(300_000)),
+  size: fc.oneof(fc.nat(100), fc.nat(300_000), fc.nat(1_500_000)),
 });
 
 test('streams survive thousands of cuts and hibernations, or are reset at both ends', async () => {

@@ -1,10 +1,10 @@
 /** Large messages reuse their memory: allocating it anew costs more than sending them. */
-import { BATCH_BYTES, KiB } from '../../../protocol/link/limits.ts';
+import { BATCH_BYTES, KiB, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
 
 const SMALL_BYTES = 32 * KiB;
-/** A batch may end with one more read of a socket. */
-const POOLED_BYTES = BATCH_BYTES + 72 * KiB;
-const MAX_FREE = 32;
+/** A batch may end with a whole frame, and have acknowledgements with it. */
+const POOLED_BYTES = BATCH_BYTES + MAX_PAYLOAD_BYTES + 4 * KiB;
+const MAX_FREE = 16;
 
 const free: ArrayBufferLike[] = [];
 

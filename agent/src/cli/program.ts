@@ -1,3 +1,4 @@
+import { setFlagsFromString } from 'node:v8';
 import { Command, CommanderError } from 'commander';
 import { errorMessage, PortspanError, UsageError } from '../errors.ts';
 import { addBootCommands } from './commands/boot.ts';
@@ -38,6 +39,8 @@ export async function run(args: string[], version: string): Promise<void> {
   const context = new Context(program);
   for (const add of COMMANDS) add(program, context);
 
+  // With so small a heap, V8 would collect all of it for every few megabytes that a transfer reads.
+  setFlagsFromString('--heap-growing-percent=400');
   // A reader such as `head` may leave early, which is no failure.
   process.stdout.on('error', () => process.exit());
   try {

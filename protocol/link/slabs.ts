@@ -1,0 +1,45 @@
+import { MAX_PAYLOAD_BYTES } from './limits.ts';
+
+const MAX_FREE_SLABS = 32;
+const free: Uint8Array[] = [];
+
+/**
+ * Reusable memory for a bulk stream's unacknowledged bytes. Keeping each read as it came would have them
+ * outlive the young generation, and collecting the old one costs far more than this copy.
+ */
+export class Slabs {
+  /** Oldest first. */
+  readonly #held: Uint8Array[] = [];
+  #usedOfLast = 0;
+
+  /** Returns the copy, in more than one piece if it spans slabs. */
+  copy(bytes: Uint8Array): Uint8Array[] {
+    const pieces: Uint8Array[] = [];
+    for (let at = 0; at < bytes.length; ) {
+      let slab = this.#held.at(-1);
+      if (!slab || this.#usedOfLast === slab.length) {
+        slab = free.pop() ?? new Uint8Array(MAX_PAYLOAD_BYTES);
+        this.#held.push(slab);
+        this.#usedOfLast = 0;
+      }
+      const piece = slab.subarray(this.#usedOfLast, this.#usedOfLast + bytes.length - at);
+      piece.set(bytes.subarray(at, at + piece.length));
+      pieces.push(piece);
+      at += piece.length;
+      this.#usedOfLast += piece.length;
+    }
+    return pieces;
+  }
+
+  /** `earlier` and `piece` as one view, if one follows the other in a slab. */
+  static join(earlier: Uint8Array, piece: Uint8Array): Uint8Array | undefined {
+    const adjoins = earlier.buffer === piece.buffer && earlier.byteOffset + earlier.length === piece.byteOffset;
+    return adjoins ? new Uint8Array(piece.buffer, earlier.byteOffset, earlier.length + piece.length) : undefined;
+  }
+
+  /** Gives up the slabs before the one that holds `oldest`, or all if nothing is in use. */
+  releaseBefore(oldest: Uint8Array | undefined): void {
+    const count = oldest ? this.#held.findIndex(({ buffer }) => buffer === oldest.buffer) : this.#held.length;
+    for (const slab of this.#held.splice(0, count)) if (free.length < MAX_FREE_SLABS) free.push(slab);
+  }
+}
