@@ -30,6 +30,8 @@ const flags = new Command('portspan-hub')
   .option('--host <address>', 'the address to listen on', '127.0.0.1')
   .option('--domain <domain>', 'tunnels are subdomains of this', parseDomain, 'localhost')
   .option('--state <dir>', 'where state is kept', '.portspan/hub')
+  .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
+  .option('--tls-key <file>', 'and this key')
   .addOption(
     new Option('--gateway <mode>', 'who gets subdomains without a key')
       .choices(['closed', 'token', 'open'])
@@ -38,7 +40,15 @@ const flags = new Command('portspan-hub')
   )
   .exitOverride((error) => process.exit(error.exitCode && 2))
   .parse()
-  .opts<{ port: number; host: string; domain: string; state: string; gateway: string }>();
+  .opts<{
+    port: number;
+    host: string;
+    domain: string;
+    state: string;
+    gateway: string;
+    tlsCert?: string;
+    tlsKey?: string;
+  }>();
 
 try {
   const adminToken = process.env.PORTSPAN_ADMIN_TOKEN?.trim() || undefined;
@@ -46,7 +56,10 @@ try {
   if (flags.gateway === 'token' && !process.env.PORTSPAN_GATEWAY_TOKEN) {
     throw new Error('--gateway token needs the token. Set PORTSPAN_GATEWAY_TOKEN.');
   }
-  const hub = await startHub({ ...flags, stateDir: flags.state, adminToken, variables });
+  const { tlsCert: cert, tlsKey: key } = flags;
+  if (Boolean(cert) !== Boolean(key)) throw new Error('Give both --tls-cert and --tls-key, or neither.');
+  const tls = cert && key ? { cert, key } : undefined;
+  const hub = await startHub({ ...flags, stateDir: flags.state, adminToken, variables, tls });
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
     process.once(signal, () => hub.stop().then(() => process.exit(0)));
   }

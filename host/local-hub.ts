@@ -1,10 +1,11 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { writeFileSync } from 'node:fs';
+import { readFileSync, realpathSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { basename, dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, relative, resolve, sep } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
+import { createSecureContext } from 'node:tls';
 import { fileURLToPath } from 'node:url';
 import { claimStateDir, prepareStateDir, storedAdminToken, sweepEmptyObjects } from './state-dir.ts';
 import { workerdConfig } from './workerd-config.ts';
@@ -20,6 +21,8 @@ export interface HubOptions {
   stateDir: string;
   /** Without one, a token is generated once into `stateDir`. */
   adminToken?: string;
+  /** Paths of PEM files. With them the hub speaks only HTTPS. */
+  tls?: { cert: string; key: string };
   /** More of the Worker's variables. */
   variables?: Record<string, string>;
   /** Another Worker to run in the hub's place. */
@@ -58,6 +61,7 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
     address: `${host}:${options.port}`,
     stateDir,
     variables: Object.keys(variables),
+    tls: options.tls && checkTls(options.tls, stateDir),
   });
   writeFileSync(configFile, config);
 
@@ -75,7 +79,7 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
   const port = await listeningPort(child, exited, `${host}:${options.port}`);
   const reachableHost = options.host === '0.0.0.0' || options.host === '::' ? '127.0.0.1' : host;
   return {
-    url: `http://${reachableHost}:${port}`,
+    url: `${options.tls ? 'https' : 'http'}://${reachableHost}:${port}`,
     port,
     adminToken,
     process: child,
@@ -86,6 +90,19 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
       await exited;
     },
   };
+}
+
+/** Returns the paths as workerd wants them, after a check whose errors are clearer than its own. */
+function checkTls({ cert, key }: { cert: string; key: string }, stateDir: string) {
+  try {
+    createSecureContext({ cert: readFileSync(cert), key: readFileSync(key) });
+  } catch (error) {
+    throw new Error(
+      `Cannot use ${cert} with ${key} (${(error as Error).message}). Give a PEM certificate and its key.`,
+    );
+  }
+  const fromState = (path: string) => relative(realpathSync(stateDir), realpathSync(path)).replaceAll(sep, '/');
+  return { cert: fromState(cert), key: fromState(key) };
 }
 
 /** Even after `kill -9`, no workerd may stay behind holding the port and the state. Windows sees to that itself. */

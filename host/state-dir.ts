@@ -20,11 +20,10 @@ export function storedAdminToken(stateDir: string): string {
 
 /** workerd makes an empty database for every name that a visitor tries. Nothing is in them, so they can go. */
 export function sweepEmptyObjects(stateDir: string): void {
-  const folder = join(stateDir, 'ProxyObject');
   const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
-  for (const name of existsSync(folder) ? readdirSync(folder) : []) {
-    const path = join(folder, name);
-    if (!/^[0-9a-f]{64}\.sqlite$/.test(name) || sizeOf(path) > EMPTY_DATABASE_BYTES || sizeOf(`${path}-wal`) > 0)
+  for (const name of readdirSync(stateDir, { recursive: true, encoding: 'utf8' })) {
+    const path = join(stateDir, name);
+    if (!/Object.[0-9a-f]{64}\.sqlite$/.test(name) || sizeOf(path) > EMPTY_DATABASE_BYTES || sizeOf(`${path}-wal`) > 0)
       continue;
     for (const suffix of ['', '-wal', '-shm']) rmSync(path + suffix, { force: true });
   }

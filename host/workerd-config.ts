@@ -15,12 +15,14 @@ export interface WorkerdSettings {
   stateDir: string;
   /** Passed by name, so that their values stay off the disk. */
   variables: string[];
+  /** Paths of PEM files, relative to the configuration. */
+  tls?: { cert: string; key: string };
 }
 
 const quote = (text: string): string => JSON.stringify(text);
 
 /** workerd's configuration, in Cap'n Proto text. */
-export function workerdConfig({ wranglerFile, bundle, address, stateDir, variables }: WorkerdSettings): string {
+export function workerdConfig({ wranglerFile, bundle, address, stateDir, variables, tls }: WorkerdSettings): string {
   const wrangler = parse(readFileSync(wranglerFile, 'utf8')) as unknown as WranglerSettings;
   const objects = wrangler.durable_objects.bindings;
   const bindings = [
@@ -31,6 +33,8 @@ export function workerdConfig({ wranglerFile, bundle, address, stateDir, variabl
   const namespaces = objects.map(
     ({ class_name }) => `(className = "${class_name}", uniqueKey = "${class_name}", enableSql = true)`,
   );
+  const keypair = tls && `privateKey = embed ${quote(tls.key)}, certificateChain = embed ${quote(tls.cert)}`;
+  const protocol = keypair ? `https = (options = (), tlsOptions = (keypair = (${keypair})))` : 'http = ()';
   return `using Workerd = import "/workerd/workerd.capnp";
 const config :Workerd.Config = (
   # For collectSoon in src/sockets.ts.
@@ -47,7 +51,7 @@ const config :Workerd.Config = (
     # The hub calls nobody.
     (name = "internet", network = (allow = [])),
   ],
-  sockets = [(name = "hub", address = ${quote(address)}, http = (), service = "hub")],
+  sockets = [(name = "hub", address = ${quote(address)}, ${protocol}, service = "hub")],
 );
 `;
 }

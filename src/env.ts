@@ -1,10 +1,12 @@
 import { identityToHex } from '../protocol/identity.ts';
 import type { Registry } from './registry/registry.ts';
+import type { SecureTunnelObject } from './secure-tunnel/tunnel-object.ts';
 import type { ProxyObject } from './tunnel/proxy-object.ts';
 
 export interface Env {
   PROXY: DurableObjectNamespace<ProxyObject>;
   REGISTRY: DurableObjectNamespace<Registry>;
+  SECURE_TUNNEL: DurableObjectNamespace<SecureTunnelObject>;
   /** Tunnels are subdomains of this. */
   DOMAIN?: string;
   /** Where the API answers, if not on DOMAIN itself. */
@@ -21,3 +23,5 @@ export interface Env {
 export const proxyObject = (env: Env, identity: string) => env.PROXY.getByName(identityToHex(identity));
 
 export const registry = (env: Env) => env.REGISTRY.getByName('registry');
+
+export const secureTunnelObject = (env: Env, identity: string) => env.SECURE_TUNNEL.getByName(identity);

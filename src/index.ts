@@ -3,6 +3,7 @@ import { type Env, proxyObject } from './env.ts';
 import { destinationOf } from './hosts.ts';
 
 export { Registry } from './registry/registry.ts';
+export { SecureTunnelObject } from './secure-tunnel/tunnel-object.ts';
 export { ProxyObject } from './tunnel/proxy-object.ts';
 
 export default {

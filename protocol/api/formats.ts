@@ -51,7 +51,11 @@ function valueAt(entity: object, column: string): unknown {
 }
 
 export function csvCell(value: unknown): string {
-  const text = Array.isArray(value) ? value.join(' ') : String(value ?? '');
+  const text = Array.isArray(value)
+    ? value.join(' ')
+    : value && typeof value === 'object'
+      ? JSON.stringify(value)
+      : String(value ?? '');
   // A spreadsheet would run a cell that starts like a formula.
   const inert = typeof value !== 'number' && /^(\s*[=+\-@＝＋－＠]|[\t\r\n])/.test(text) ? `'${text}` : text;
   return /[",;\t\r\n]/.test(inert) ? `"${inert.replaceAll('"', '""')}"` : inert;

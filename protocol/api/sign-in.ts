@@ -40,7 +40,7 @@ export class SignIn {
     const expiresAt = Math.min(Date.now() + lifetimeSeconds * 1000, caller.expiresAt ?? Number.POSITIVE_INFINITY);
     const expiry = Math.ceil(expiresAt / 1000);
     const claims = {
-      serial: this.#serialOf(caller.identity),
+      serial: this.serialOf(caller.identity),
       fingerprint: this.#keyring.find(caller.identity)?.fingerprint,
     };
     const token = await new SignJWT(claims)
@@ -48,7 +48,7 @@ export class SignIn {
       .setSubject(caller.identity)
       .setIssuedAt()
       .setExpirationTime(expiry)
-      .sign(this.#derive('tokens'));
+      .sign(this.derive('tokens'));
     return { token, expires_at: new Date(expiry * 1000).toISOString() };
   }
 
@@ -56,7 +56,7 @@ export class SignIn {
   async identify(token: string): Promise<Caller | undefined> {
     if (this.#adminToken && sameSecret(token, this.#adminToken)) return adminCaller;
     const options = { algorithms: ['HS256'], requiredClaims: ['exp', 'sub', 'serial'] };
-    const verified = await jwtVerify(token, this.#derive('tokens'), options).catch(() => undefined);
+    const verified = await jwtVerify(token, this.derive('tokens'), options).catch(() => undefined);
     const { sub = '', exp = 0, serial } = verified?.payload ?? {};
     const caller = typeof serial === 'string' ? this.recall(sub, serial) : undefined;
     return caller && { ...caller, expiresAt: exp * 1000 };
@@ -64,22 +64,23 @@ export class SignIn {
 
   /** The caller with this identity, if it is still the same registration. */
   recall(identity: string, serial: string): Caller | undefined {
-    if (serial !== this.#serialOf(identity)) return undefined;
+    if (serial !== this.serialOf(identity)) return undefined;
     const key = this.#keyring.find(identity);
     return key ? callerOf(key) : adminCaller;
   }
 
   /** Changing the admin token ends the tokens issued on it. */
-  #serialOf(identity: string): string | undefined {
-    if (identity === ADMIN) return this.#derive(`admin ${this.#adminToken}`).toString('hex', 0, 12);
+  serialOf(identity: string): string | undefined {
+    if (identity === ADMIN) return this.derive(`admin ${this.#adminToken}`).toString('hex', 0, 12);
     return this.#keyring.find(identity)?.serial;
   }
 
   #nonce(identity: string, host: string): string {
-    return noncePrefixFor(host) + this.#derive(`nonce ${identity}`).toString('hex');
+    return noncePrefixFor(host) + this.derive(`nonce ${identity}`).toString('hex');
   }
 
-  #derive(purpose: string): Buffer {
+  /** A secret for one purpose, which need not be stored. */
+  derive(purpose: string): Buffer {
     return createHmac('sha256', this.#keyring.secret).update(purpose).digest();
   }
 }

@@ -1,7 +1,9 @@
 import { HEALTHCHECK_PATH, healthOf } from '../../protocol/api/engine-routes.ts';
 import { Failure } from '../../protocol/api/failure.ts';
 import { entityChunk, statusChunk } from '../../protocol/envelope.ts';
-import { type Env, registry } from '../env.ts';
+import { type Env, registry, secureTunnelObject } from '../env.ts';
+import { isAwsCall } from '../secure-tunnel/aws-api.ts';
+import { readHandshake, refusal } from '../secure-tunnel/handshake.ts';
 
 /** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
 export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
@@ -9,7 +11,16 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
     const envelope = [statusChunk({ code: 200, message: 'OK' }), entityChunk(healthOf('hub'))];
     return Response.json(envelope, { headers: { 'cache-control': 'no-store' } });
   }
-  if (!url.pathname.startsWith('/api/')) return new Failure(404, 'The API is under /api/.').toResponse();
+  if (url.pathname === '/tunnel' || url.searchParams.has('local-proxy-mode')) {
+    const handshake = readHandshake(request);
+    if (handshake instanceof Response) return handshake;
+    // AWS's client gives up on a 4xx, and retries a 5xx.
+    return secureTunnelObject(env, handshake.tunnel)
+      .fetch(request)
+      .catch(() => refusal(503, 'The hub is busy. Try again.'));
+  }
+  if (!url.pathname.startsWith('/api/') && !isAwsCall(request, url))
+    return new Failure(404, 'The API is under /api/.').toResponse();
   if (!env.PORTSPAN_ADMIN_TOKEN) {
     return new Failure(
       401,

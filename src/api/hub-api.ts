@@ -5,6 +5,7 @@ import { ADMIN } from '../../protocol/api/permissions.ts';
 import { bearerToken } from '../../protocol/authorization.ts';
 import { RateLimiter } from '../../protocol/rate-limiter.ts';
 import type { Services } from '../registry/services.ts';
+import { secureTunnelRoutes } from '../secure-tunnel/routes.ts';
 import { overviewRoutes } from './overview-routes.ts';
 import { proxyRoutes } from './proxy-routes.ts';
 
@@ -16,6 +17,7 @@ export function createHubApi(services: Services): Api {
       ...engineRoutes('hub'),
       ...authRoutes(signIn, keyring, authListener(services)),
       ...proxyRoutes(services),
+      ...secureTunnelRoutes(services),
       ...overviewRoutes(services),
     ],
     async authenticate(request, access) {
@@ -26,7 +28,7 @@ export function createHubApi(services: Services): Api {
   });
 }
 
-function authListener({ events, tracker, upkeep }: Services): AuthListener {
+function authListener({ events, tracker, upkeep, catalog, accessKeys }: Services): AuthListener {
   // Strangers must not be able to push real events out of the log.
   const failures = new RateLimiter(1, 60_000);
   return {
@@ -36,7 +38,9 @@ function authListener({ events, tracker, upkeep }: Services): AuthListener {
     },
     async onKey(change, identity) {
       events.add(`key.${change}`, identity, identity);
-      await (change === 'unregistered' ? upkeep.revoke() : tracker.shareQuota(identity, false));
+      if (change !== 'unregistered') return tracker.shareQuota(identity, false);
+      accessKeys.revokeAllOf(identity);
+      await Promise.all([upkeep.revoke(), catalog.closeAllOf(identity)]);
     },
   };
 }

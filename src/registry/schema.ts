@@ -39,6 +39,23 @@ const MIGRATIONS = [
      owner TEXT NOT NULL,
      detail TEXT NOT NULL
    );`,
+  `CREATE TABLE secure_tunnels (
+     position INTEGER PRIMARY KEY AUTOINCREMENT,
+     identity TEXT NOT NULL UNIQUE,
+     owner TEXT NOT NULL,
+     thing_name TEXT,
+     -- When it expires, or was closed.
+     ends_at INTEGER NOT NULL,
+     details TEXT NOT NULL
+   );
+   CREATE INDEX secure_tunnels_by_end ON secure_tunnels (ends_at);
+   CREATE TABLE access_keys (
+     position INTEGER PRIMARY KEY AUTOINCREMENT,
+     identity TEXT NOT NULL UNIQUE,
+     owner TEXT NOT NULL,
+     owner_serial TEXT NOT NULL,
+     created_at INTEGER NOT NULL
+   );`,
 ];
 
 const VERSION_KEY = 'schema-version';

@@ -1,6 +1,8 @@
 import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
 import { SignIn } from '../../protocol/api/sign-in.ts';
 import type { Env } from '../env.ts';
+import { AccessKeys } from '../secure-tunnel/access-keys.ts';
+import { Catalog } from '../secure-tunnel/catalog.ts';
 import { EventLog } from './event-log.ts';
 import { Gateway } from './gateway.ts';
 import { Proxies } from './proxies.ts';
@@ -20,6 +22,8 @@ export class Services {
   readonly gateway: Gateway;
   readonly tracker: Tracker;
   readonly proxies = new Proxies(this);
+  readonly catalog = new Catalog(this);
+  readonly accessKeys = new AccessKeys(this);
   readonly upkeep = new Upkeep(this);
 
   constructor(storage: DurableObjectStorage, env: Env) {

@@ -1,0 +1,52 @@
+/** Secure tunnels in our own API. */
+
+export interface EndState {
+  status: 'connected' | 'disconnected';
+  updated_at: string;
+}
+
+export interface SecureTunnelEntity {
+  index: number;
+  identity: string;
+  arn: string;
+  status: 'open' | 'closed';
+  owner: string;
+  description: string | null;
+  thing_name: string | null;
+  services: string[];
+  tags: Record<string, string>;
+  /** Each way; zero for no pacing. */
+  bytes_per_second: number;
+  created_at: string;
+  updated_at: string;
+  expires_at: string;
+}
+
+export interface SecureTunnelDetails extends SecureTunnelEntity {
+  source: EndState;
+  destination: EndState;
+}
+
+/** The only time that access tokens are shown. */
+export interface SecureTunnelWithTokens extends SecureTunnelEntity {
+  source_token?: string;
+  destination_token?: string;
+}
+
+export interface NewSecureTunnel {
+  services?: string[];
+  thing_name?: string;
+  description?: string;
+  tags?: Record<string, string>;
+  lifetime_minutes?: number;
+  bytes_per_second?: number;
+}
+
+export interface AccessKeyEntity {
+  index: number;
+  access_key_id: string;
+  owner: string;
+  created_at: string;
+  /** Shown once. */
+  secret_access_key?: string;
+}

@@ -1,0 +1,118 @@
+import protobuf from 'protobufjs/minimal.js';
+import { TunnelMessage } from '../generated/secure-tunnel.js';
+
+export type Version = 1 | 2 | 3;
+export type Mode = 'source' | 'destination';
+
+export const MODES: Mode[] = ['source', 'destination'];
+export const otherEnd = (mode: Mode): Mode => (mode === 'source' ? 'destination' : 'source');
+export const subprotocolOf = (version: Version): string => `aws.iot.securetunneling-${version}.0`;
+export const VERSIONS: Version[] = [3, 2, 1];
+
+export const MAX_PAYLOAD_BYTES = 63 * 1024;
+/** Two tunnel frames of the greatest length, as AWS counts them. */
+export const MAX_WEBSOCKET_MESSAGE_BYTES = 131_076;
+export const CLIENT_TOKEN = /^[a-zA-Z0-9-]{32,128}$/;
+
+/** AWS's protocol cannot slow a sender down. A client that sends this header is told when to hold back. */
+export const FLOW_HEADER = 'portspan-flow';
+
+export const MessageType = {
+  Data: 1,
+  StreamStart: 2,
+  StreamReset: 3,
+  SessionReset: 4,
+  ServiceIds: 5,
+  ConnectionStart: 6,
+  ConnectionReset: 7,
+  // Ours, and only for clients that asked.
+  Pause: 1001,
+  Resume: 1002,
+} as const;
+
+export interface Message {
+  type: number;
+  streamId?: number;
+  ignorable?: boolean;
+  payload?: Uint8Array;
+  serviceId?: string;
+  availableServiceIds?: string[];
+  connectionId?: number;
+}
+
+/** The peer broke the protocol. `code` is for the close frame. */
+export class Violation extends Error {
+  readonly code: number;
+
+  constructor(code: number, message: string) {
+    super(message);
+    this.code = code;
+  }
+}
+
+/** The version whose fields a message uses. */
+export const dialectOf = ({ connectionId, serviceId }: Message): Version => (connectionId ? 3 : serviceId ? 2 : 1);
+
+/** A tunnel frame: a two-byte length, then the message. */
+export function encodeFrame(message: Message): Uint8Array {
+  // Zero and empty mean absent, and are left out.
+  const present = Object.entries(message).filter(([, value]) => value && value.length !== 0);
+  const body = TunnelMessage.encode(Object.fromEntries(present), new protobuf.Writer()).finish();
+  const frame = new Uint8Array(2 + body.length);
+  frame.set([body.length >> 8, body.length & 0xff]);
+  frame.set(body, 2);
+  return frame;
+}
+
+export function decodeFrame(frame: Uint8Array): Message & { hasUnknownFields: boolean } {
+  try {
+    const reader = Object.assign(new protobuf.Reader(frame.subarray(2)), { discardUnknown: false });
+    const { type, streamId, ignorable, payload, serviceId, availableServiceIds, connectionId, $unknowns } =
+      TunnelMessage.decode(reader);
+    const bytes = payload.length > 0 ? payload : undefined;
+    return {
+      type,
+      streamId,
+      ignorable,
+      payload: bytes,
+      serviceId,
+      availableServiceIds,
+      connectionId,
+      hasUnknownFields: Boolean($unknowns),
+    };
+  } catch {
+    throw new Violation(1002, 'Undecodable message');
+  }
+}
+
+/** Finds tunnel frames in a byte stream, wherever WebSocket messages happen to cut it. */
+export class FrameSplitter {
+  /** The frame being filled, with room for all of it once its length is known. */
+  #frame = new Uint8Array(2);
+  #filled = 0;
+
+  /** The start of a frame that is not whole yet. */
+  get rest(): Uint8Array {
+    return this.#frame.slice(0, this.#filled);
+  }
+
+  /** Each frame has memory of its own. */
+  *split(bytes: Uint8Array): Generator<Uint8Array> {
+    for (let at = 0; at < bytes.length; ) {
+      const piece = bytes.subarray(at, at + this.#frame.length - this.#filled);
+      this.#frame.set(piece, this.#filled);
+      this.#filled += piece.length;
+      at += piece.length;
+      if (this.#filled === 2 && this.#frame.length === 2) {
+        const [high = 0, low = 0] = this.#frame;
+        this.#frame = new Uint8Array(2 + high * 256 + low);
+        this.#frame.set([high, low]);
+      }
+      if (this.#filled < this.#frame.length) continue;
+      const whole = this.#frame;
+      this.#frame = new Uint8Array(2);
+      this.#filled = 0;
+      yield whole;
+    }
+  }
+}

@@ -1,0 +1,80 @@
+import { randomBytes } from 'node:crypto';
+import { Failure } from '../../protocol/api/failure.ts';
+import { type Caller, scopeOf } from '../../protocol/api/permissions.ts';
+import type { AccessKeyEntity } from '../../protocol/secure-tunnel/entities.ts';
+import type { Services } from '../registry/services.ts';
+
+const MAX_PER_OWNER = 20;
+
+type Row = { position: number; identity: string; owner: string; owner_serial: string; created_at: number };
+
+const toEntity = ({ position, identity, owner, created_at }: Row): AccessKeyEntity => ({
+  index: position,
+  access_key_id: identity,
+  owner,
+  created_at: new Date(created_at).toISOString(),
+});
+
+/** Credentials for AWS's SDKs. Each acts as its owner, for as long as that key is registered. */
+export class AccessKeys {
+  readonly #services: Services;
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  list(caller: Caller): AccessKeyEntity[] {
+    return this.#rowsOf(scopeOf(caller))
+      .filter((row) => this.#ownerOf(row))
+      .map(toEntity);
+  }
+
+  issue(caller: Caller, owner = caller.identity): AccessKeyEntity {
+    const { signIn, storage, events } = this.#services;
+    const serial = signIn.serialOf(owner);
+    if (!serial || (scopeOf(caller) ?? owner) !== owner)
+      throw new Failure(404, 'There is no such key among those that you manage.');
+    storage.sql.exec('DELETE FROM access_keys WHERE owner = ? AND owner_serial != ?', owner, serial);
+    if (this.#rowsOf(owner).length >= MAX_PER_OWNER)
+      throw new Failure(429, `A key may have ${MAX_PER_OWNER} access keys. Revoke one.`);
+    const identity = `PSAK${randomBytes(8).toString('hex').toUpperCase()}`;
+    const insert =
+      'INSERT INTO access_keys (identity, owner, owner_serial, created_at) VALUES (?, ?, ?, ?) RETURNING *';
+    const row = storage.sql.exec<Row>(insert, identity, owner, serial, Date.now()).one();
+    events.add('access-key.issued', identity, owner);
+    return { ...toEntity(row), secret_access_key: this.#secretOf(identity) };
+  }
+
+  revoke(caller: Caller, identity: string): AccessKeyEntity {
+    const key = this.list(caller).find(({ access_key_id }) => access_key_id === identity);
+    if (!key) throw new Failure(404, 'You have no access key with this id.');
+    this.#services.storage.sql.exec('DELETE FROM access_keys WHERE identity = ?', identity);
+    this.#services.events.add('access-key.revoked', identity, key.owner);
+    return key;
+  }
+
+  revokeAllOf(owner: string): void {
+    this.#services.storage.sql.exec('DELETE FROM access_keys WHERE owner = ?', owner);
+  }
+
+  find(identity: string): { caller: Caller; secret: string } | undefined {
+    const [row] = this.#services.storage.sql.exec<Row>('SELECT * FROM access_keys WHERE identity = ?', identity);
+    const caller = row && this.#ownerOf(row);
+    return caller && { caller, secret: this.#secretOf(identity) };
+  }
+
+  #rowsOf(owner: string | undefined): Row[] {
+    return this.#services.storage.sql
+      .exec<Row>('SELECT * FROM access_keys WHERE ?1 IS NULL OR owner = ?1 ORDER BY position', owner ?? null)
+      .toArray();
+  }
+
+  #ownerOf({ owner, owner_serial }: Row): Caller | undefined {
+    return this.#services.signIn.recall(owner, owner_serial);
+  }
+
+  /** SigV4 needs the secret itself, so it is derived rather than stored. */
+  #secretOf(identity: string): string {
+    return this.#services.signIn.derive(`access key ${identity}`).toString('base64url').slice(0, 40);
+  }
+}

@@ -1,0 +1,56 @@
+import { Failure } from '../../protocol/api/failure.ts';
+import { isAllowed } from '../../protocol/api/permissions.ts';
+import { readUpTo } from '../read-body.ts';
+import type { Services } from '../registry/services.ts';
+import { OPERATIONS } from './aws-operations.ts';
+import { AwsError, verifySignature } from './sigv4.ts';
+
+/** Room for 200 tags of the greatest length. */
+const MAX_BODY_BYTES = 512 * 1024;
+
+const ERRORS: Record<number, [type: string, status: number]> = {
+  400: ['ValidationException', 400],
+  403: ['AccessDeniedException', 403],
+  404: ['ResourceNotFoundException', 404],
+  429: ['LimitExceededException', 403],
+};
+
+export const isAwsCall = (request: Request, url: URL): boolean =>
+  request.method === 'POST' && url.pathname === '/' && request.headers.has('x-amz-target');
+
+/** AWS's JSON 1.1 protocol. */
+export async function serveAwsCall(request: Request, services: Services): Promise<Response> {
+  const headers = { 'content-type': 'application/x-amz-json-1.1', 'x-amzn-requestid': crypto.randomUUID() };
+  try {
+    return Response.json(await call(request, services), { headers });
+  } catch (error) {
+    const { type, status, message } = error instanceof AwsError ? error : toAwsError(Failure.from(error));
+    return Response.json({ __type: type, message }, { status, headers: { ...headers, 'x-amzn-errortype': type } });
+  }
+}
+
+async function call(request: Request, { accessKeys, catalog }: Services): Promise<object> {
+  const body = await readUpTo(request, MAX_BODY_BYTES);
+  if (!body) throw new Failure(400, `A request may take ${MAX_BODY_BYTES} bytes.`);
+  const { caller, region } = verifySignature(request, body, (id) => accessKeys.find(id));
+  const name = /^IoTSecuredTunneling\.(\w+)$/.exec(request.headers.get('x-amz-target') ?? '')?.[1] ?? '';
+  const operation = Object.hasOwn(OPERATIONS, name) ? OPERATIONS[name] : undefined;
+  if (!operation)
+    throw new AwsError('UnknownOperationException', 400, `The operations are ${Object.keys(OPERATIONS).join(', ')}.`);
+  if (!isAllowed(caller, 'PROXY', operation.changes))
+    throw new Failure(403, `The owner of this access key may not call ${name}.`);
+  return operation.run({ catalog, caller, region }, parseJson(body));
+}
+
+function parseJson(body: Uint8Array): unknown {
+  try {
+    return JSON.parse(new TextDecoder().decode(body) || '{}');
+  } catch {
+    throw new AwsError('SerializationException', 400, 'The body is not JSON.');
+  }
+}
+
+function toAwsError(failure: Failure): AwsError {
+  const [type, status] = ERRORS[failure.status.code] ?? ['InternalFailure', 500];
+  return new AwsError(type, status, failure.message);
+}

@@ -1,0 +1,210 @@
+import { Failure } from '../../protocol/api/failure.ts';
+import { type Caller, scopeOf } from '../../protocol/api/permissions.ts';
+import { hashSecret } from '../../protocol/secrets.ts';
+import type {
+  NewSecureTunnel,
+  SecureTunnelDetails,
+  SecureTunnelEntity,
+  SecureTunnelWithTokens,
+} from '../../protocol/secure-tunnel/entities.ts';
+import { MODES, type Mode } from '../../protocol/secure-tunnel/messages.ts';
+import { secureTunnelObject } from '../env.ts';
+import type { Services } from '../registry/services.ts';
+import { generateAccessToken } from './handshake.ts';
+import { MAX_LIFETIME_MINUTES, MAX_TAGS } from './schemas.ts';
+
+/** AWS's client exits if bytes arrive much faster than its application reads. See docs/aws.md. */
+export const DEFAULT_BYTES_PER_SECOND = 20_000_000;
+/** For one owner, so that all of them can be closed in one request. */
+const MAX_OPEN = 500;
+const MAX_ROWS = 100_000;
+const CLOSED_VISIBLE_MS = 3 * 3600_000;
+
+/** The fields that no query needs are kept together, as JSON. */
+type Row = {
+  position: number;
+  identity: string;
+  owner: string;
+  thing_name: string | null;
+  ends_at: number;
+  details: string;
+};
+type Details = Omit<SecureTunnelEntity, 'index' | 'identity' | 'owner' | 'thing_name' | 'status'>;
+
+const VISIBLE = 'FROM secure_tunnels WHERE (?1 IS NULL OR owner = ?1) AND ends_at > ?2';
+const iso = (time = Date.now()): string => new Date(time).toISOString();
+
+function toEntity({ position, identity, owner, thing_name, ends_at, details }: Row): SecureTunnelEntity {
+  const stored: Details = JSON.parse(details);
+  const isOpen = Date.now() < ends_at;
+  const updated_at = isOpen || stored.updated_at > iso(ends_at) ? stored.updated_at : iso(ends_at);
+  return { index: position, identity, status: isOpen ? 'open' : 'closed', owner, thing_name, ...stored, updated_at };
+}
+
+/** The registry's list of secure tunnels, and all that either control API does to them. */
+export class Catalog {
+  readonly #services: Services;
+
+  constructor(services: Services) {
+    this.#services = services;
+  }
+
+  require(caller: Caller, identity: string): SecureTunnelEntity {
+    const [row] = this.#select(caller, 'AND identity = ?3', identity);
+    if (!row)
+      throw new Failure(404, 'You have no secure tunnel with this id. "portspan secure-tunnel list" shows them.');
+    return row;
+  }
+
+  count(caller: Caller, from: number): number {
+    const select = `SELECT COUNT(*) AS total ${VISIBLE} AND position >= ?3`;
+    return this.#sql
+      .exec<{ total: number }>(select, scopeOf(caller) ?? null, Date.now() - CLOSED_VISIBLE_MS, from)
+      .one().total;
+  }
+
+  page(caller: Caller, from: number, size: number): SecureTunnelEntity[] {
+    return this.#select(caller, 'AND position >= ?3 ORDER BY position LIMIT ?4', from, size);
+  }
+
+  newestFirst(caller: Caller, below: number, thingName: string | undefined, size: number): SecureTunnelEntity[] {
+    const rest = 'AND position < ?3 AND (?4 IS NULL OR thing_name = ?4) ORDER BY position DESC LIMIT ?5';
+    return this.#select(caller, rest, below, thingName ?? null, size);
+  }
+
+  async open(caller: Caller, wanted: NewSecureTunnel, region = 'us-east-1'): Promise<SecureTunnelWithTokens> {
+    const {
+      services = [],
+      tags = {},
+      bytes_per_second = DEFAULT_BYTES_PER_SECOND,
+      lifetime_minutes = MAX_LIFETIME_MINUTES,
+    } = wanted;
+    this.#sql.exec('DELETE FROM secure_tunnels WHERE ends_at <= ?', Date.now() - CLOSED_VISIBLE_MS);
+    this.#checkQuota(caller);
+    checkTags(tags);
+    const [identity, now] = [crypto.randomUUID(), Date.now()];
+    const expiresAt = now + lifetime_minutes * 60_000;
+    const details: Details = {
+      arn: `arn:aws:iot:${region}:000000000000:tunnel/${identity}`,
+      description: wanted.description ?? null,
+      services,
+      tags,
+      bytes_per_second,
+      created_at: iso(now),
+      updated_at: iso(now),
+      expires_at: iso(expiresAt),
+    };
+    const insert =
+      'INSERT INTO secure_tunnels (identity, owner, thing_name, ends_at, details) VALUES (?, ?, ?, ?, ?) RETURNING *';
+    const row = this.#sql
+      .exec<Row>(insert, identity, caller.identity, wanted.thing_name ?? null, expiresAt, JSON.stringify(details))
+      .one();
+    const [source_token, destination_token] = [generateAccessToken(identity), generateAccessToken(identity)];
+    // A pace that someone chose protects a device, and holds. The default only smooths bursts.
+    const pace = { bytesPerSecond: bytes_per_second, isElastic: wanted.bytes_per_second === undefined };
+    const hashes = { source: hashSecret(source_token), destination: hashSecret(destination_token) };
+    await this.#objectOf(identity).open({ identity, services, pace, expiresAt }, hashes);
+    this.#services.events.add('secure-tunnel.opened', identity, caller.identity, services.join(' '));
+    return { ...toEntity(row), source_token, destination_token };
+  }
+
+  async describe(tunnel: SecureTunnelEntity): Promise<SecureTunnelDetails> {
+    const stateOf = async (mode: Mode) => {
+      const live = tunnel.status === 'open' ? await this.#objectOf(tunnel.identity).endState(mode) : undefined;
+      return { status: live?.status ?? 'disconnected', updated_at: live?.updated_at ?? tunnel.updated_at };
+    };
+    return { ...tunnel, source: await stateOf('source'), destination: await stateOf('destination') };
+  }
+
+  async rotate(tunnel: SecureTunnelEntity, which: Mode | 'all'): Promise<SecureTunnelWithTokens> {
+    if (tunnel.status === 'closed') throw new Failure(400, 'This tunnel is closed. Open a new one.');
+    const rotated: SecureTunnelWithTokens = this.#change(tunnel, {});
+    for (const mode of which === 'all' ? MODES : [which]) {
+      const token = generateAccessToken(tunnel.identity);
+      await this.#objectOf(tunnel.identity).rotate(mode, hashSecret(token));
+      rotated[`${mode}_token`] = token;
+    }
+    this.#services.events.add('secure-tunnel.rotated', tunnel.identity, tunnel.owner, which);
+    return rotated;
+  }
+
+  /** `forget` also takes it off the list. Closing twice is no error. */
+  async close(tunnel: SecureTunnelEntity, forget = false): Promise<SecureTunnelEntity> {
+    if (tunnel.status === 'open') {
+      await this.#objectOf(tunnel.identity).close('The tunnel was closed');
+      this.#sql.exec('UPDATE secure_tunnels SET ends_at = ? WHERE identity = ?', Date.now(), tunnel.identity);
+      this.#services.events.add('secure-tunnel.closed', tunnel.identity, tunnel.owner);
+    }
+    if (forget) this.#sql.exec('DELETE FROM secure_tunnels WHERE identity = ?', tunnel.identity);
+    return { ...tunnel, status: 'closed' };
+  }
+
+  async closeAllOf(owner: string): Promise<void> {
+    await Promise.all(this.#openOf(owner).map((row) => this.close(toEntity(row))));
+  }
+
+  /** A value of null removes its tag. */
+  tag(tunnel: SecureTunnelEntity, changes: [string, string | null][]): SecureTunnelEntity {
+    const merged = [...new Map([...Object.entries(tunnel.tags), ...changes])];
+    const tags = Object.fromEntries(merged.flatMap(([key, value]) => (value === null ? [] : [[key, value]])));
+    checkTags(tags);
+    return this.#change(tunnel, { tags });
+  }
+
+  reportOverflow(identity: string): void {
+    const [row] = this.#sql.exec<Row>('SELECT * FROM secure_tunnels WHERE identity = ?', identity);
+    if (row)
+      this.#services.events.add(
+        'limit.reached',
+        identity,
+        row.owner,
+        'a stream was reset: its sender was too far ahead of its reader',
+      );
+  }
+
+  get #sql(): SqlStorage {
+    return this.#services.storage.sql;
+  }
+
+  #checkQuota({ identity, quota }: Caller): void {
+    if (quota.bytes !== undefined)
+      throw new Failure(403, 'Secure tunnels are not metered, so they need a key with no quota of bytes.');
+    const limit = Math.min(MAX_OPEN, quota.proxies ?? MAX_OPEN);
+    if (this.#openOf(identity).length >= limit)
+      throw new Failure(429, `This key may have ${limit} secure tunnels open. Close one.`);
+    const { span } = this.#sql.exec<{ span: number }>('SELECT COUNT(*) AS span FROM secure_tunnels').one();
+    if (span >= MAX_ROWS) throw new Failure(429, `The hub lists ${MAX_ROWS} secure tunnels. Delete closed ones.`);
+  }
+
+  #openOf(owner: string): Row[] {
+    return this.#sql
+      .exec<Row>('SELECT * FROM secure_tunnels WHERE owner = ? AND ends_at > ?', owner, Date.now())
+      .toArray();
+  }
+
+  #change(tunnel: SecureTunnelEntity, changes: Partial<Details>): SecureTunnelEntity {
+    const { index: _index, identity, owner: _owner, thing_name: _thing, status: _status, ...details } = tunnel;
+    const update = 'UPDATE secure_tunnels SET details = ? WHERE identity = ? RETURNING *';
+    return toEntity(
+      this.#sql.exec<Row>(update, JSON.stringify({ ...details, ...changes, updated_at: iso() }), identity).one(),
+    );
+  }
+
+  #select(caller: Caller, rest: string, ...values: SqlStorageValue[]): SecureTunnelEntity[] {
+    const rows = this.#sql.exec<Row>(
+      `SELECT * ${VISIBLE} ${rest}`,
+      scopeOf(caller) ?? null,
+      Date.now() - CLOSED_VISIBLE_MS,
+      ...values,
+    );
+    return Array.from(rows, toEntity);
+  }
+
+  #objectOf(identity: string) {
+    return secureTunnelObject(this.#services.env, identity);
+  }
+}
+
+function checkTags(tags: Record<string, string>): void {
+  if (Object.keys(tags).length > MAX_TAGS) throw new Failure(400, `A tunnel may have ${MAX_TAGS} tags. Remove some.`);
+}

@@ -1,0 +1,119 @@
+/** Secure tunnels and access keys in our own API. */
+import * as z from 'zod';
+import { flag, type Route, route } from '../../protocol/api/route.ts';
+import { pages, rowsOf } from '../../protocol/api/rows.ts';
+import type { Services as Registry } from '../registry/services.ts';
+import { Description, LifetimeMinutes, Name, Pace, Services, TagKey, TagValue } from './schemas.ts';
+
+const Tunnel = z.object({
+  index: z.int(),
+  identity: z.string(),
+  status: z.enum(['open', 'closed']),
+  owner: z.string(),
+  thing_name: z.string().nullable(),
+  arn: z.string(),
+  description: z.string().nullable(),
+  services: z.array(z.string()),
+  tags: z.record(z.string(), z.string()),
+  bytes_per_second: z.int(),
+  created_at: z.string(),
+  updated_at: z.string(),
+  expires_at: z.string(),
+});
+const End = z.object({ status: z.enum(['connected', 'disconnected']), updated_at: z.string() });
+const WithTokens = Tunnel.extend({ source_token: z.string().optional(), destination_token: z.string().optional() });
+const AccessKey = z.object({ index: z.int(), access_key_id: z.string(), owner: z.string(), created_at: z.string() });
+
+const NewTunnel = z
+  .strictObject({
+    services: Services,
+    thing_name: Name,
+    description: Description,
+    tags: z.record(TagKey, TagValue),
+    lifetime_minutes: LifetimeMinutes,
+    bytes_per_second: Pace,
+  })
+  .partial();
+
+export const secureTunnelRoutes = ({ catalog, accessKeys }: Registry): Route[] => [
+  route({
+    method: 'GET',
+    path: '/api/secure-tunnel',
+    summary: 'List secure tunnels',
+    access: 'PROXY',
+    entity: Tunnel,
+    list: ({ caller, from }) => ({
+      total: catalog.count(caller, from),
+      batches: pages(from, (next, size) => catalog.page(caller, next, size)),
+    }),
+  }),
+  route({
+    method: 'POST',
+    path: '/api/secure-tunnel',
+    summary: 'Open a secure tunnel',
+    access: 'PROXY',
+    body: NewTunnel,
+    entity: WithTokens,
+    one: ({ caller, body }) => catalog.open(caller, body),
+  }),
+  route({
+    method: 'GET',
+    path: '/api/secure-tunnel/:identity',
+    summary: 'One secure tunnel, with the state of its ends',
+    access: 'PROXY',
+    entity: Tunnel.extend({ source: End, destination: End }),
+    one: ({ caller, subject }) => catalog.describe(catalog.require(caller, subject)),
+  }),
+  route({
+    method: 'PATCH',
+    path: '/api/secure-tunnel/:identity',
+    summary: 'Set tags; null removes one',
+    access: 'PROXY',
+    body: z.strictObject({ tags: z.record(TagKey, TagValue.nullable()) }),
+    entity: Tunnel,
+    one: ({ caller, subject, body }) => catalog.tag(catalog.require(caller, subject), Object.entries(body.tags)),
+  }),
+  route({
+    method: 'POST',
+    path: '/api/secure-tunnel/:identity/rotate',
+    summary: 'Replace access tokens, which closes the ends that used them',
+    access: 'PROXY',
+    body: z.strictObject({ mode: z.enum(['source', 'destination', 'all']).default('all') }),
+    entity: WithTokens,
+    one: ({ caller, subject, body }) => catalog.rotate(catalog.require(caller, subject), body.mode),
+  }),
+  route({
+    method: 'DELETE',
+    path: '/api/secure-tunnel/:identity',
+    summary: 'Close a secure tunnel',
+    access: 'PROXY',
+    query: z.object({ delete: flag.optional().describe('Also take it off the list') }),
+    entity: Tunnel,
+    one: ({ caller, subject, query }) => catalog.close(catalog.require(caller, subject), query.delete),
+  }),
+  route({
+    method: 'GET',
+    path: '/api/engine/access-key',
+    summary: "List access keys for AWS's SDKs",
+    access: 'PROXY',
+    entity: AccessKey,
+    list: ({ caller, from }) => rowsOf(accessKeys.list(caller), from),
+  }),
+  route({
+    method: 'POST',
+    path: '/api/engine/access-key',
+    summary: 'Issue an access key',
+    access: 'PROXY',
+    body: z.strictObject({ owner: z.string().max(64).optional().describe("Another key's identity, for MASTER") }),
+    entity: AccessKey.extend({ secret_access_key: z.string().optional() }),
+    one: ({ caller, body }) => accessKeys.issue(caller, body.owner),
+  }),
+  route({
+    method: 'DELETE',
+    path: '/api/engine/access-key/:identity',
+    summary: 'Revoke an access key',
+    access: 'PROXY',
+    entity: AccessKey,
+    one: ({ caller, subject }) => accessKeys.revoke(caller, subject),
+  }),
+];
