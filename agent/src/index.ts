@@ -1,4 +1,5 @@
 export type * from '../../protocol/entities.ts';
+export type * from '../../protocol/secure-tunnel/entities.ts';
 export type { ConnectionSummary, LinkState, RequestSummary, TunnelEvents } from './bridge/events.ts';
 export { Client, type NewProxy, type PruneOptions } from './client/client.ts';
 export { type LoginOptions, login } from './client/login.ts';

@@ -96,7 +96,7 @@ function fieldsOf(entity: object): string[] {
   return Object.entries(entity).flatMap(([name, value]) => {
     // A quota leaves out what is unlimited, so one row cannot tell its fields.
     if (name === 'quota') return ['quota.proxies', 'quota.bytes'];
-    const isNested = value && typeof value === 'object' && !Array.isArray(value);
+    const isNested = name !== 'tags' && value && typeof value === 'object' && !Array.isArray(value);
     return isNested ? fieldsOf(value).map((inner) => `${name}.${inner}`) : [name];
   });
 }

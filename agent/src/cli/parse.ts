@@ -39,3 +39,17 @@ export const permissions = parser(
 
 /** For a flag that may be given several times. */
 export const collect = (value: string, earlier: string[] = []): string[] => [...earlier, value];
+
+/** `NAME=VALUE` texts, or with another separator, as an object. */
+export function parsePairs(
+  texts: string[] | undefined,
+  separator: string,
+  what: string,
+): Record<string, string> | undefined {
+  const pairs = texts?.map((text) => {
+    const at = text.indexOf(separator);
+    if (at < 1) throw new UsageError(`${what} is written NAME${separator}VALUE.`);
+    return [text.slice(0, at).trim(), text.slice(at + 1).trim()];
+  });
+  return pairs && Object.fromEntries(pairs);
+}

@@ -7,8 +7,10 @@ import { addConfigCommands } from './commands/config.ts';
 import { addEngineCommands } from './commands/engine.ts';
 import { addHttpCommand } from './commands/http.ts';
 import { addKeyCommands } from './commands/key.ts';
+import { addLocalProxyCommand } from './commands/localproxy.ts';
 import { addLoginCommand } from './commands/login.ts';
 import { addProxyCommands } from './commands/proxy.ts';
+import { addAccessKeyCommands, addSecureTunnelCommands } from './commands/secure-tunnel.ts';
 import { addTcpCommands } from './commands/tcp.ts';
 import { Context } from './context.ts';
 
@@ -27,6 +29,9 @@ const COMMANDS = [
   addEngineCommands,
   addBootCommands,
   addBridgeCommands,
+  addSecureTunnelCommands,
+  addAccessKeyCommands,
+  addLocalProxyCommand,
 ];
 
 export async function run(args: string[], version: string): Promise<void> {

@@ -14,6 +14,13 @@ import type {
   RecordResult,
   TokenEntity,
 } from '../../../protocol/entities.ts';
+import type {
+  AccessKeyEntity,
+  NewSecureTunnel,
+  SecureTunnelDetails,
+  SecureTunnelEntity,
+  SecureTunnelWithTokens,
+} from '../../../protocol/secure-tunnel/entities.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
 import { type ListOptions, RemoteList, readChunks } from './remote-list.ts';
 import { readEntity } from './request.ts';
@@ -101,6 +108,31 @@ export class Client {
     withdraw: (index: number) => this.#transport.call<InvitationEntity>('DELETE', at('engine/invitation', index)),
     redeem: (body: { code: string; identity: string; key: string }) =>
       this.#callUnsigned<KeyEntity>('POST', '/api/auth/redeem/', body),
+  };
+
+  readonly secureTunnels = {
+    list: (options?: ListOptions) =>
+      new RemoteList<SecureTunnelEntity>(this.#transport, 'GET /api/secure-tunnel/', options),
+    open: (tunnel: NewSecureTunnel = {}) =>
+      this.#transport.call<SecureTunnelWithTokens>('POST', '/api/secure-tunnel/', tunnel),
+    describe: (id: string) => this.#transport.call<SecureTunnelDetails>('GET', at('secure-tunnel', id)),
+    rotate: (id: string, mode: 'source' | 'destination' | 'all' = 'all') =>
+      this.#transport.call<SecureTunnelWithTokens>('POST', at('secure-tunnel', id, 'rotate'), { mode }),
+    /** A value of null removes its tag. */
+    tag: (id: string, tags: Record<string, string | null>) =>
+      this.#transport.call<SecureTunnelEntity>('PATCH', at('secure-tunnel', id), { tags }),
+    close: (id: string, options: { delete?: boolean } = {}) =>
+      this.#transport.call<SecureTunnelEntity>(
+        'DELETE',
+        `${at('secure-tunnel', id)}?delete=${options.delete ?? false}`,
+      ),
+  };
+
+  readonly accessKeys = {
+    list: (options?: ListOptions) =>
+      new RemoteList<AccessKeyEntity>(this.#transport, 'GET /api/engine/access-key/', options),
+    create: (owner?: string) => this.#transport.call<AccessKeyEntity>('POST', '/api/engine/access-key/', { owner }),
+    revoke: (id: string) => this.#transport.call<AccessKeyEntity>('DELETE', at('engine/access-key', id)),
   };
 
   /** With `follow` it never ends by itself. */

@@ -1,0 +1,151 @@
+import { type Command, Option } from 'commander';
+import { formatBytes } from '../../../../protocol/format.ts';
+import type {
+  AccessKeyEntity,
+  SecureTunnelEntity,
+  SecureTunnelWithTokens,
+} from '../../../../protocol/secure-tunnel/entities.ts';
+import type { Mode } from '../../../../protocol/secure-tunnel/messages.ts';
+import type { Context } from '../context.ts';
+import { type Column, type ListFlags, listCommand, printFields, printList } from '../listing.ts';
+import { printable } from '../output.ts';
+import { bytes, collect, parsePairs, seconds } from '../parse.ts';
+
+const TUNNEL_COLUMNS: Column<SecureTunnelEntity>[] = [
+  ['ID', 36, (tunnel) => tunnel.identity],
+  ['STATUS', 6, (tunnel) => tunnel.status],
+  ['SERVICES', 16, (tunnel) => tunnel.services.join(',') || '-'],
+  ['EXPIRES', 24, (tunnel) => tunnel.expires_at],
+  ['DESCRIPTION', 0, (tunnel) => tunnel.description ?? tunnel.thing_name ?? ''],
+];
+const KEY_COLUMNS: Column<AccessKeyEntity>[] = [
+  ['ID', 20, (key) => key.access_key_id],
+  ['CREATED', 24, (key) => key.created_at],
+  ['OWNER', 0, (key) => key.owner],
+];
+
+interface OpenFlags {
+  service?: string[];
+  thingName?: string;
+  description?: string;
+  tag?: string[];
+  lifetime?: number;
+  pace?: number;
+}
+
+const fieldsOf = (tunnel: SecureTunnelWithTokens) => ({
+  Id: tunnel.identity,
+  Status: tunnel.status,
+  Services: tunnel.services.join(', ') || null,
+  Thing: tunnel.thing_name,
+  Description: tunnel.description,
+  Tags:
+    Object.entries(tunnel.tags)
+      .map((tag) => tag.join('='))
+      .join(', ') || null,
+  Pace: tunnel.bytes_per_second ? `${formatBytes(tunnel.bytes_per_second)}/s` : 'none',
+  Expires: tunnel.expires_at,
+  'Source token': tunnel.source_token,
+  'Destination token': tunnel.destination_token,
+});
+
+export function addSecureTunnelCommands(program: Command, context: Context): void {
+  const group = program.command('secure-tunnel').description('manage tunnels for AWS IoT Secure Tunneling clients');
+  const onTunnel = (name: string, description: string) => group.command(name).description(description).argument('<id>');
+  const show = (tunnel: SecureTunnelWithTokens, more = {}) =>
+    printFields(context.output, tunnel, { ...fieldsOf(tunnel), ...more });
+
+  group
+    .command('open')
+    .description('open one, and show its two access tokens this once')
+    .option('--service <name>', 'a service, such as SSH; up to three', collect)
+    .option('--thing-name <name>', 'the device that it is for')
+    .option('--description <text>')
+    .option('--tag <key=value>', 'a tag', collect)
+    .option('--lifetime <time>', 'up to 12h (the default)', seconds)
+    .option('--pace <size>', 'bytes a second each way, or 0 for no pacing', (text) => (text === '0' ? 0 : bytes(text)))
+    .action(async (flags: OpenFlags) => {
+      const wanted = {
+        services: flags.service?.flatMap((names) => names.split(',')),
+        thing_name: flags.thingName,
+        description: flags.description,
+        tags: parsePairs(flags.tag, '=', '--tag'),
+        lifetime_minutes: flags.lifetime && Math.ceil(flags.lifetime / 60),
+        bytes_per_second: flags.pace,
+      };
+      show(await context.client.secureTunnels.open(wanted));
+    });
+
+  listCommand(group, 'list', 'list them').action(async (flags: ListFlags) => {
+    const list = context.client.secureTunnels.list({ from: flags.continueFrom });
+    await printList(context.output, list, flags, TUNNEL_COLUMNS, 'No secure tunnels.');
+  });
+
+  onTunnel('describe', 'show one, with the state of its ends').action(async (id: string) => {
+    const tunnel = await context.client.secureTunnels.describe(id);
+    show(tunnel, { Source: tunnel.source.status, Destination: tunnel.destination.status });
+  });
+
+  onTunnel('rotate', 'replace access tokens')
+    .addOption(new Option('--mode <end>', 'whose').choices(['source', 'destination', 'all']).default('all'))
+    .action(async (id: string, flags: { mode: Mode | 'all' }) =>
+      show(await context.client.secureTunnels.rotate(id, flags.mode)),
+    );
+
+  onTunnel('tag', 'set or remove tags')
+    .argument('[tags...]', 'KEY=VALUE')
+    .option('--remove <key>', 'a tag to remove', collect)
+    .action(async (id: string, tags: string[], flags: { remove?: string[] }) => {
+      const removed = Object.fromEntries(flags.remove?.map((key) => [key, null]) ?? []);
+      show(await context.client.secureTunnels.tag(id, { ...parsePairs(tags, '=', 'A tag'), ...removed }));
+    });
+
+  onTunnel('close', 'close one')
+    .option('--delete', 'also take it off the list')
+    .action(async (id: string, flags: { delete?: boolean }) => {
+      const tunnel = await context.client.secureTunnels.close(id, flags);
+      context.output.result(tunnel, () => `Closed ${printable(tunnel.identity)}.`);
+    });
+}
+
+export function addAccessKeyCommands(program: Command, context: Context): void {
+  const group = program.command('access-key').description("manage credentials for AWS's SDKs and CLI");
+
+  group
+    .command('create')
+    .description('issue one, and show its secret this once')
+    .option('--owner <identity>', 'the key that it acts as (default: yours)')
+    .action(async (flags: { owner?: string }) => {
+      const { client, output } = context;
+      const key = await client.accessKeys.create(flags.owner);
+      const variables = {
+        AWS_ACCESS_KEY_ID: key.access_key_id,
+        AWS_SECRET_ACCESS_KEY: key.secret_access_key,
+        AWS_ENDPOINT_URL_IOTSECURETUNNELING: client.address,
+      };
+      output.result(key, () =>
+        Object.entries(variables)
+          .map((pair) => printable(pair.join('=')))
+          .join('\n'),
+      );
+    });
+
+  listCommand(group, 'list', 'list them').action(async (flags: ListFlags) => {
+    await printList(
+      context.output,
+      context.client.accessKeys.list({ from: flags.continueFrom }),
+      flags,
+      KEY_COLUMNS,
+      'No access keys.',
+    );
+  });
+
+  group
+    .command('revoke')
+    .description('revoke one')
+    .argument('<id>')
+    .action(async (id: string) => {
+      const key = await context.client.accessKeys.revoke(id);
+      context.output.result(key, () => `Revoked ${printable(key.access_key_id)}.`);
+    });
+}

@@ -1,0 +1,81 @@
+/** The files that AWS's localproxy reads. */
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { UsageError } from '../errors.ts';
+import { readText } from '../home/files.ts';
+import { DEFAULT_TUNABLES, type Tunables } from './options.ts';
+
+export interface Assignment {
+  name: string;
+  value: string;
+  line: number;
+}
+
+/** `name = value` lines, with comments and INI sections skipped. */
+export function readAssignments(path: string): Assignment[] {
+  return readText(path)
+    .split('\n')
+    .flatMap((raw, at) => {
+      const text = raw.replace(/(^|\s)[#;].*/, '').trim();
+      if (!text || /^\[.*\]$/.test(text)) return [];
+      const [, name, value = ''] = /^([\w:-]+)\s*(?:=\s*(.*))?$/.exec(text) ?? [];
+      if (!name) throw new UsageError(`${path}, line ${at + 1}: expected "name = value". Mend that line.`);
+      return [{ name, value: value.replace(/^(["'])(.*)\1$/, '$2'), line: at + 1 }];
+    });
+}
+
+function filesIn(folder: string, flag: string): string[] {
+  if (!existsSync(folder) || !statSync(folder).isDirectory())
+    throw new UsageError(`${flag}: there is no folder ${folder}. Check the path.`);
+  const paths = readdirSync(folder, { recursive: true, encoding: 'utf8' }).filter((name) => !/(^|[/\\])\./.test(name));
+  return paths
+    .sort()
+    .map((name) => join(folder, name))
+    .filter((path) => statSync(path, { throwIfNoEntry: false })?.isFile());
+}
+
+/** The first mapping for a service wins. */
+export function readMappings(folder: string): Map<string, string> {
+  const all = filesIn(folder, '--config-dir').flatMap(readAssignments);
+  return new Map(all.reverse().map(({ name, value }) => [name, value]));
+}
+
+export function readCertificates(folder: string): string[] {
+  const pattern = /-----BEGIN CERTIFICATE-----[^-]+-----END CERTIFICATE-----/g;
+  const found = filesIn(folder, '--capath').flatMap((path) => readFileSync(path, 'latin1').match(pattern) ?? []);
+  if (found.length === 0) throw new UsageError(`--capath: ${folder} holds no PEM certificate.`);
+  return found;
+}
+
+export function readTunables(path: string): Tunables {
+  let json: unknown;
+  const text = readText(path);
+  try {
+    json = JSON.parse(text);
+  } catch (error) {
+    throw new UsageError(
+      `${path} is not JSON: ${(error as Error).message}. --export-default-settings writes an example.`,
+    );
+  }
+  const entries = Object.entries(DEFAULT_TUNABLES).map(([name, usual]) => {
+    const given = `tunneling.proxy.${name}`
+      .split('.')
+      .reduce((node, field) => (node as Record<string, unknown> | undefined)?.[field], json);
+    if (given === undefined || typeof usual === 'string') return [name, String(given ?? usual)];
+    // AWS's client writes its numbers as text.
+    const value = Number(given);
+    if (!Number.isInteger(value) || (usual > 0 && value <= 0))
+      throw new UsageError(`${path}: ${name} must be a positive whole number.`);
+    return [name, value];
+  });
+  return Object.fromEntries(entries) as Tunables;
+}
+
+export function defaultSettingsJson(): string {
+  const proxy: Record<string, unknown> = {};
+  for (const [name, value] of Object.entries(DEFAULT_TUNABLES)) {
+    const [group = '', field] = name.split('.');
+    proxy[group] = field ? { ...(proxy[group] as object), [field]: value } : value;
+  }
+  return `${JSON.stringify({ tunneling: { proxy } }, null, 2)}\n`;
+}

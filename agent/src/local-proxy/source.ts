@@ -1,0 +1,86 @@
+import { once } from 'node:events';
+import { type AddressInfo, createServer, type Socket } from 'node:net';
+import { MessageType, Violation } from '../../../protocol/secure-tunnel/messages.ts';
+import { errorMessage, PortspanError } from '../errors.ts';
+import { socketEnd } from '../tcp/tcp-stream.ts';
+import type { LocalProxyOptions } from './options.ts';
+import type { ServiceEnd } from './service-end.ts';
+import type { ServiceSocket } from './service-socket.ts';
+import { ServiceStream } from './service-stream.ts';
+
+/** The most that AWS's C library can encode. */
+const MAX_ID = 268_435_455;
+
+/** Listens for one service, and starts a stream or a connection for each application that connects. */
+export class Source implements ServiceEnd {
+  stream: ServiceStream | undefined;
+  readonly #service: string;
+  readonly #options: LocalProxyOptions;
+  readonly #server = createServer({ pauseOnConnect: true, noDelay: true, allowHalfOpen: true }, (local) =>
+    this.#accept(local),
+  );
+  /** Before version 3, connections take turns. */
+  readonly #waiting: Socket[] = [];
+  #socket: ServiceSocket | undefined;
+  #lastStreamId = 0;
+  #lastConnectionId = 0;
+
+  constructor(service: string, options: LocalProxyOptions) {
+    this.#service = service;
+    this.#options = options;
+    this.#server.maxConnections = options.tunables['tcp.max_active_connections'];
+  }
+
+  async listen(port: string): Promise<number> {
+    const named = this.#options.bindAddress ?? this.#options.tunables.default_bind_address;
+    try {
+      await once(this.#server.listen(Number(port), named === 'localhost' ? '127.0.0.1' : named), 'listening');
+    } catch (error) {
+      throw new PortspanError('listen', `Cannot listen on port ${port} (${errorMessage(error)}). Give -s another.`);
+    }
+    return (this.#server.address() as AddressInfo).port;
+  }
+
+  use(socket: ServiceSocket | undefined): void {
+    this.#socket = socket;
+  }
+
+  onStart(): void {
+    throw new Violation(1008, 'a source was asked to start a stream');
+  }
+
+  close(): void {
+    this.#server.close();
+    for (const local of this.#waiting.splice(0)) local.destroy();
+  }
+
+  #accept(local: Socket): void {
+    local.on('error', () => {});
+    if (!this.#socket) socketEnd(local).reset();
+    else if (this.stream && this.#options.dialect < 3) this.#waiting.push(local);
+    else this.#carry(local, this.#socket);
+  }
+
+  #carry(local: Socket, socket: ServiceSocket): void {
+    const { dialect, tunables } = this.#options;
+    this.#lastConnectionId = (this.#lastConnectionId % MAX_ID) + 1;
+    const connectionId = dialect === 3 ? this.#lastConnectionId : 0;
+    if (this.stream) socket.send({ type: MessageType.ConnectionStart, ...this.stream.start, connectionId });
+    const stream = this.stream ?? this.#startStream(socket, connectionId);
+    stream
+      .add(connectionId)
+      .attach(local, tunables['message.max_payload_size'], () => stream.closeConnection(connectionId));
+  }
+
+  #startStream(socket: ServiceSocket, connectionId: number): ServiceStream {
+    this.#lastStreamId = (this.#lastStreamId % MAX_ID) + 1;
+    const serviceId = this.#options.dialect > 1 ? this.#service : '';
+    const start = { type: MessageType.StreamStart, streamId: this.#lastStreamId, serviceId, connectionId };
+    socket.send(start);
+    this.stream = new ServiceStream(socket, start, () => {
+      this.stream = undefined;
+      for (const local of this.#waiting.splice(0)) if (!local.destroyed) this.#accept(local);
+    });
+    return this.stream;
+  }
+}
