@@ -41,6 +41,15 @@ const HUB = {
   'POST /api/proxy/{identity}/credential/': [...MASTERS, 'PROXY'],
   'GET /api/engine/stat/': [...READERS, 'PROXY'],
   'GET /api/engine/metrics/': READERS,
+  'GET /api/secure-tunnel/': [...READERS, 'PROXY'],
+  'POST /api/secure-tunnel/': [...MASTERS, 'PROXY'],
+  'GET /api/secure-tunnel/{identity}/': [...READERS, 'PROXY'],
+  'PATCH /api/secure-tunnel/{identity}/': [...MASTERS, 'PROXY'],
+  'DELETE /api/secure-tunnel/{identity}/': [...MASTERS, 'PROXY'],
+  'POST /api/secure-tunnel/{identity}/rotate/': [...MASTERS, 'PROXY'],
+  'GET /api/engine/access-key/': [...READERS, 'PROXY'],
+  'POST /api/engine/access-key/': [...MASTERS, 'PROXY'],
+  'DELETE /api/engine/access-key/{identity}/': [...MASTERS, 'PROXY'],
   'GET /api/event/': [...READERS, 'PROXY'],
 };
 const AGENT = {

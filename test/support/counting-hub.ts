@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { build } from 'esbuild';
-import { identityToHex } from '../../protocol/identity.ts';
+import { identityToHex, isIdentity } from '../../protocol/identity.ts';
 import { tempDir } from './cleanup.ts';
 import { TestHub } from './hub.ts';
 
@@ -22,7 +22,9 @@ export class CountingHub extends TestHub {
   }
 
   async counts(identity: string): Promise<Counts> {
-    const response = await fetch(this.url, { headers: { 'counts-of': identityToHex(identity) } });
+    const response = await fetch(this.url, {
+      headers: { 'counts-of': isIdentity(identity) ? identityToHex(identity) : identity },
+    });
     return (await response.json()) as Counts;
   }
 

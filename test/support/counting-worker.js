@@ -1,5 +1,8 @@
 // The built hub, with counters around its objects' events. They live in the isolate, and so outlast hibernation.
-import hub, { ProxyObject as RealProxyObject } from '../../dist/worker.js';
+import hub, {
+  ProxyObject as RealProxyObject,
+  SecureTunnelObject as RealSecureTunnelObject,
+} from '../../dist/worker.js';
 
 export * from '../../dist/worker.js';
 
@@ -33,9 +36,17 @@ export class ProxyObject extends RealProxyObject {
   }
 }
 
+export class SecureTunnelObject extends RealSecureTunnelObject {
+  constructor(state, env) {
+    super(state, env);
+    countsOf(state.id).starts++;
+  }
+}
+
 export default {
   fetch(request, env, context) {
     const name = request.headers.get('counts-of');
-    return name ? Response.json(countsOf(env.PROXY.idFromName(name))) : hub.fetch(request, env, context);
+    const objects = name?.includes('-') ? env.SECURE_TUNNEL : env.PROXY;
+    return name ? Response.json(countsOf(objects.idFromName(name))) : hub.fetch(request, env, context);
   },
 };

@@ -42,7 +42,12 @@ export interface SocketOptions extends WebSocket.ClientOptions {
 export function dial(url: string, { protocols, ...options }: SocketOptions = {}) {
   const { host, port, origin } = new URL(url);
   const address = `ws://127.0.0.1:${port}${url.slice(origin.length)}`;
-  const socket = new WebSocket(address, protocols, { ...options, headers: { host, ...options.headers } });
+  // Uncompressed, so that a test's zeros fill buffers as real data would.
+  const socket = new WebSocket(address, protocols, {
+    perMessageDeflate: false,
+    ...options,
+    headers: { host, ...options.headers },
+  });
   const messages = on(socket, 'message', { close: ['close'] });
   socket.on('error', () => {});
   atEnd(() => socket.terminate());

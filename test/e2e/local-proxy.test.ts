@@ -1,0 +1,190 @@
+import { randomBytes, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { buffer } from 'node:stream/consumers';
+import { describe, expect, test, vi } from 'vitest';
+import { MessageType, subprotocolOf, type Version } from '../../protocol/secure-tunnel/messages.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { portspan, TestHub } from '../support/hub.ts';
+import { Relay } from '../support/relay.ts';
+import { SAVED_FORMS } from '../support/saved-forms.ts';
+import { data, IDS, localProxy, openTunnel, rawEnd, start } from '../support/secure-tunnel.ts';
+import { freePort, makeCertificate } from '../support/servers.ts';
+import { dialTcp, echoOf, readToEnd, serveEcho, serveTcp } from '../support/tcp.ts';
+import { sha256 } from '../support/visit.ts';
+
+const { ConnectionStart, ConnectionReset, StreamReset } = MessageType;
+const hub = await new TestHub().start();
+const echo = await serveEcho();
+
+function settings(websocket: object): string[] {
+  const path = join(tempDir(), 'settings.json');
+  writeFileSync(path, JSON.stringify({ tunneling: { proxy: { websocket } } }));
+  return ['--settings-json', path];
+}
+
+/** The protocol has no half-close, so this reads by length. */
+async function roundTrip(port: number, bytes = randomBytes(300_000)): Promise<void> {
+  const socket = dialTcp(port);
+  socket.write(bytes);
+  let received = Buffer.alloc(0);
+  for await (const part of socket) {
+    received = Buffer.concat([received, part]);
+    if (received.length >= bytes.length) break;
+  }
+  expect(sha256(received)).toBe(sha256(bytes));
+}
+
+describe.each([[['SSH']], [[]]])('on a tunnel with the services %j', (services) => {
+  const versions: Version[] = [1, 2, 3];
+  test.each(versions.flatMap((source) => versions.map((destination) => [source, destination])))(
+    'a V%i source reaches a V%i destination, three times at once',
+    async (source, destination) => {
+      const tunnel = await openTunnel(hub, services);
+      await localProxy(hub.url, tunnel.destination_token, [
+        '-d',
+        echo,
+        ...settings({ subprotocol: subprotocolOf(destination) }),
+      ]);
+      const dialect = ['-y', `V${Math.min(source, destination)}`];
+      const { port } = await localProxy(hub.url, tunnel.source_token, [
+        '-s',
+        0,
+        ...dialect,
+        ...settings({ subprotocol: subprotocolOf(source) }),
+      ]);
+      await Promise.all([roundTrip(port), roundTrip(port), roundTrip(port)]);
+    },
+  );
+});
+
+test('three services carry concurrent connections, each to its own application', async () => {
+  const names = ['A', 'B', 'C'];
+  const tunnel = await openTunnel(hub, names);
+  const servers = await Promise.all(
+    names.map((name) => serveTcp((socket) => socket.on('data', (text) => socket.write(name + text)))),
+  );
+  await localProxy(hub.url, tunnel.destination_token, [
+    '-d',
+    names.map((name, at) => `${name}=127.0.0.1:${servers[at]}`).join(),
+  ]);
+  const { ports } = await localProxy(hub.url, tunnel.source_token, ['-m', 'src']);
+  const wanted = names.flatMap((name) => Array.from({ length: 10 }, (_, number) => `${name}${number}`));
+  expect(await Promise.all(wanted.map((text) => echoOf(dialTcp(ports[text[0]]), text.slice(1))))).toEqual(wanted);
+});
+
+test('a slow application pauses its sender, and loses nothing', async () => {
+  const chunk = randomBytes(1 << 20);
+  let written = 0;
+  const server = await serveTcp((socket) => {
+    const writeNext = () => (written++ < 150 ? socket.write(chunk, writeNext) : socket.end());
+    writeNext();
+  });
+  const tunnel = await openTunnel(hub, ['SSH'], { bytes_per_second: 0 });
+  await localProxy(hub.url, tunnel.destination_token, ['-d', server]);
+  const socket = dialTcp((await localProxy(hub.url, tunnel.source_token, ['-s', 0])).port);
+  await once(socket, 'readable');
+  let seen = -1;
+  const isStill = () => {
+    const before = seen;
+    seen = written;
+    return seen === before;
+  };
+  await vi.waitUntil(isStill, { interval: 1000, timeout: 60_000 });
+  expect(written).toBeLessThan(64);
+  expect(sha256(await buffer(socket))).toBe(sha256(Buffer.concat(Array(150).fill(chunk))));
+});
+
+test('a crashed destination needs no restart of the source, and a network drop none of either', async () => {
+  const relay = await new Relay().start(hub.port);
+  const tunnel = await openTunnel(hub);
+  const startDestination = (flags = ['-d', echo, '-i', clientToken]) =>
+    localProxy(hub.url, tunnel.destination_token, flags);
+  const clientToken = randomUUID();
+  const destination = await startDestination();
+  const source = await localProxy(relay.url, tunnel.source_token, ['-s', 0]);
+
+  const first = dialTcp(source.port);
+  await echoOf(first, 'x');
+  await Promise.all([once(first, 'end'), destination.child.kill()]);
+  await startDestination();
+  const second = dialTcp(source.port);
+  await echoOf(second, 'x');
+
+  relay.cut();
+  await expect(readToEnd(second)).rejects.toMatchObject({ code: 'ECONNRESET' });
+  await source.child.prints(/again in 2.5 s.*Connected/s);
+  await roundTrip(source.port);
+  await hub.api('DELETE', `/api/secure-tunnel/${tunnel.identity}`);
+  expect(await source.child.exited).toBe(0);
+});
+
+test('unanswered pings end a connection', async () => {
+  const relay = await new Relay().start(hub.port);
+  const { child } = await localProxy(relay.url, (await openTunnel(hub)).source_token, [
+    '-s',
+    0,
+    ...settings({ ping_period_ms: '300', retry_delay_ms: 10 }),
+  ]);
+  relay.silence();
+  expect(await child.prints(/no answer to pings.*Connected/s)).toBeTruthy();
+});
+
+test('a destination takes CONNECTION_START when idle, refuses an id in use, and resets when it cannot dial', async () => {
+  const tunnel = await openTunnel(hub, ['SSH', 'WEB']);
+  await localProxy(hub.url, tunnel.destination_token, ['-d', `SSH=${echo},WEB=${await freePort()}`]);
+  const source = await rawEnd(hub, tunnel, 'source');
+  source.send({ type: ConnectionStart, ...IDS }, data('queued while dialling'));
+  expect(`${Buffer.from((await source.receive()).payload ?? [])}`).toBe('queued while dialling');
+  source.send({ type: ConnectionReset, ...IDS, connectionId: 9 }, { type: ConnectionStart, ...IDS });
+  expect(await source.receive()).toMatchObject({ type: ConnectionReset, ...IDS });
+  source.send(start({ ...IDS, serviceId: 'WEB' }));
+  expect(await source.receive()).toMatchObject({ type: StreamReset, serviceId: 'WEB' });
+});
+
+describe('settings', () => {
+  test.each(SAVED_FORMS)('files saved with %s work, and beat the environment', async (_, save) => {
+    const [tunnel, folder] = [await openTunnel(hub), tempDir()];
+    mkdirSync(join(folder, 'config/deep'), { recursive: true });
+    writeFileSync(join(folder, 'config/deep/map.ini'), save(`; mappings\nSSH = 127.0.0.1:${echo}\nOTHER=1\n`));
+    writeFileSync(
+      join(folder, 'proxy.ini'),
+      save(`# options\naccess-token = ${tunnel.destination_token}\nmode=dst\nproxy-endpoint = ${hub.url}\n`),
+    );
+    const env = { AWSIOT_TUNNEL_ACCESS_TOKEN: 'old', AWSIOT_TUNNEL_ENDPOINT: 'localhost:1' };
+    await portspan(['--json', 'localproxy', '--config', 'proxy.ini'], env, folder).record({ event: 'ready' });
+    await roundTrip((await localProxy(hub.url, tunnel.source_token, ['-s', 'SSH=0'])).port);
+  });
+
+  test.each([
+    [['-s', 'RDP=0'], 1, /services are: SSH, WEB/],
+    [['-s', '0'], 1, /Name each/],
+    [['-s', '0', '-t', 'unknown'], 1, /403: Invalid access token/],
+    [['-s', '0', '-d', '22'], 2, /Choose one end/],
+    [['-s', '0', '-i', 'short'], 2, /32 to 128/],
+  ])('%j exits with %i', async (args, code, message) => {
+    const env = {
+      AWSIOT_TUNNEL_ACCESS_TOKEN: (await openTunnel(hub, ['SSH', 'WEB'])).source_token,
+      AWSIOT_TUNNEL_ENDPOINT: hub.url,
+    };
+    expect(await portspan(['localproxy', ...args], env).finished()).toMatchObject({
+      code,
+      stderr: expect.stringMatching(message),
+    });
+  });
+
+  test('a hub with TLS is verified, by --capath, or not at all', async () => {
+    const { certFile, keyFile, folder } = makeCertificate();
+    const secure = await new TestHub({ tls: { cert: certFile, key: keyFile } }).start();
+    const opened = await portspan(['--json', 'secure-tunnel', 'open'], {
+      ...secure.env,
+      NODE_EXTRA_CA_CERTS: certFile,
+    }).finished();
+    const [{ source_token, destination_token }] = opened.records;
+    const endpoint = `localhost:${secure.port}`;
+    await portspan(['localproxy', '-e', endpoint, '-t', source_token, '-s', 0]).prints(/self.signed certificate/);
+    await localProxy(endpoint, destination_token, ['-d', echo, '-c', folder]);
+    await roundTrip((await localProxy(endpoint, source_token, ['-s', 0, '-k'])).port);
+  });
+});

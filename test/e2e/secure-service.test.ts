@@ -1,0 +1,206 @@
+import { randomBytes, randomUUID } from 'node:crypto';
+import { once } from 'node:events';
+import { describe, expect, test } from 'vitest';
+import {
+  encodeFrame,
+  type Message,
+  MessageType,
+  type Mode,
+  otherEnd,
+  subprotocolOf,
+  type Version,
+} from '../../protocol/secure-tunnel/messages.ts';
+import { CountingHub } from '../support/counting-hub.ts';
+import { data, handshake, IDS, openTunnel, rawEnd, start, tunnelUrl } from '../support/secure-tunnel.ts';
+import { connect, dial, refusedUpgrade, sha256 } from '../support/visit.ts';
+
+const { Data, StreamStart, StreamReset, ConnectionStart, ConnectionReset } = MessageType;
+const hub = await (await CountingHub.build()).start();
+const sourceUrl = tunnelUrl(hub, 'source');
+
+async function bothEnds(options = {}, destinationVersion: Version = 3, services = ['SSH', 'WEB']) {
+  const tunnel = await openTunnel(hub, services, options);
+  const destination = await rawEnd(hub, tunnel, 'destination', destinationVersion);
+  const source = await rawEnd(hub, tunnel, 'source');
+  source.send(start());
+  await destination.receive();
+  return { tunnel, source, destination };
+}
+
+describe('the handshake', () => {
+  test('takes a cookie, picks the newest version, and names the services', async () => {
+    const { source_token } = await openTunnel(hub);
+    const end = dial(sourceUrl, {
+      protocols: ([1, 3, 2] as const).map(subprotocolOf),
+      headers: { cookie: `a=b; awsiot-tunnel-token=${source_token}` },
+    });
+    const [{ headers }] = await once(end.socket, 'upgrade');
+    expect(headers['sec-websocket-protocol']).toBe(subprotocolOf(3));
+    expect(headers['channel-id']).toMatch(/^\w{16}-\w{8}-\w{8}-\w{16}-\w{8}$/);
+    expect((await end.next()).toString('hex')).toBe('000708053203535348');
+  });
+
+  test('refuses what is wrong, without spending the token', async () => {
+    const { source_token: token, destination_token } = await openTunnel(hub);
+    const attempts: [number, string, object][] = [
+      [400, `${hub.url}/tunnels?local-proxy-mode=source`, handshake(token)],
+      [400, tunnelUrl(hub, 'both'), handshake(token)],
+      [400, sourceUrl, { ...handshake(token), protocols: ['aws.iot.securetunneling-4.0'] }],
+      [400, sourceUrl, handshake('')],
+      [400, sourceUrl, handshake(token, { 'access-token': [token, token] })],
+      [400, sourceUrl, handshake(token, { cookie: `awsiot-tunnel-token=${token}` })],
+      [400, sourceUrl, handshake(token, { 'client-token': 'short' })],
+      [400, sourceUrl, handshake(token, { padding: 'x'.repeat(4096) })],
+      [403, sourceUrl, handshake('unknown')],
+      [403, sourceUrl, handshake(destination_token)],
+    ];
+    for (const [status, url, options] of attempts) {
+      expect(await refusedUpgrade(url, options)).toMatchObject({
+        status,
+        headers: { 'channel-id': expect.any(String) },
+      });
+    }
+    await connect(sourceUrl, handshake(token));
+    expect(await refusedUpgrade(sourceUrl, handshake(token))).toMatchObject({
+      status: 400,
+      text: expect.stringMatching(/^Invalid access token:/),
+    });
+  });
+
+  test('with a client token may be repeated, which displaces the old socket and resets its streams', async () => {
+    const tunnel = await openTunnel(hub);
+    const bound = { 'client-token': randomUUID() };
+    const [destination, first] = [
+      await rawEnd(hub, tunnel, 'destination'),
+      await rawEnd(hub, tunnel, 'source', 3, bound),
+    ];
+    first.send(start());
+    await destination.receive();
+    for (const other of [{}, { 'client-token': randomUUID() }]) {
+      expect((await refusedUpgrade(sourceUrl, handshake(tunnel.source_token, other))).text).toMatch(
+        /^Invalid client token:/,
+      );
+    }
+    await rawEnd(hub, tunnel, 'source', 3, bound);
+    expect((await first.closed).code).toBe(1000);
+    expect(await destination.receive()).toMatchObject({ type: StreamReset, ...IDS });
+  });
+});
+
+describe('a violation closes its sender alone', () => {
+  const unnamed = { streamId: 2, connectionId: 2 };
+  test.each<[string, Mode, number, string | Buffer | Message]>([
+    ['text', 'source', 1003, 'hello'],
+    ['a message too long', 'destination', 1009, Buffer.alloc(131_077)],
+    ['a payload too long', 'source', 1009, data(Buffer.alloc(64_513))],
+    ['broken protobuf', 'source', 1002, Buffer.from('0002ffff', 'hex')],
+    ['an unknown field', 'source', 1002, Buffer.from('0006080110014001', 'hex')],
+    ['type 0', 'destination', 1002, { type: 0, streamId: 1 }],
+    ['an unknown type', 'source', 1002, { type: 9, streamId: 1 }],
+    ['stream id 0', 'source', 1008, data('x', { ...IDS, streamId: 0 })],
+    ['a start by the destination', 'destination', 1008, start()],
+    ['a connection by the destination', 'destination', 1008, { type: ConnectionStart, ...IDS }],
+    ['SESSION_RESET', 'source', 1008, { type: 4 }],
+    ['SERVICE_IDS', 'destination', 1008, { type: 5 }],
+    ['an unknown service', 'source', 1008, start({ ...IDS, serviceId: 'RDP' })],
+    ['DATA for a service never started', 'destination', 1008, data('x', { ...IDS, serviceId: 'WEB' })],
+    ['no service id after one', 'source', 1008, start(unnamed)],
+    ['an older format', 'source', 1008, data('x', { ...IDS, connectionId: 0 })],
+  ])('%s', async (_, sender, code, message) => {
+    const ends = await bothEnds();
+    ends[sender].socket.send(typeof message === 'string' || Buffer.isBuffer(message) ? message : encodeFrame(message));
+    expect((await ends[sender].closed).code).toBe(code);
+    const survivor = ends[otherEnd(sender)];
+    expect(await survivor.receive()).toMatchObject({ type: StreamReset, ...IDS });
+    survivor.socket.ping('123');
+    expect(`${await once(survivor.socket, 'pong')}`).toBe('123');
+  });
+});
+
+describe('streams', () => {
+  test('frames leave one to a message, however they came, and stale or ignorable ones are dropped', async () => {
+    const { source, destination } = await bothEnds();
+    const skipped = [
+      data('stale', { ...IDS, streamId: 7 }),
+      { type: StreamReset, ...IDS, streamId: 7 },
+      { type: 99, ignorable: true },
+    ];
+    const bytes = Buffer.concat([data('one'), ...skipped, data('two'), data('three')].map(encodeFrame));
+    for (const piece of [bytes.subarray(0, 1), bytes.subarray(1, -3), bytes.subarray(-3)]) source.socket.send(piece);
+    for (const text of ['one', 'two', 'three'])
+      expect(await destination.next()).toEqual(Buffer.from(encodeFrame(data(text))));
+  });
+
+  test('a start with no destination is reset, and one on a busy service resets the old stream first', async () => {
+    const tunnel = await openTunnel(hub);
+    const source = await rawEnd(hub, tunnel, 'source');
+    source.send(start(), data('lost'));
+    expect(await source.receive()).toMatchObject({ type: StreamReset, ...IDS });
+    const destination = await rawEnd(hub, tunnel, 'destination');
+    source.send(start({ ...IDS, streamId: 2 }), start({ ...IDS, streamId: 3 }));
+    expect([await destination.receive(), await destination.receive(), await destination.receive()]).toMatchObject([
+      { type: StreamStart, streamId: 2 },
+      { type: StreamReset, streamId: 2 },
+      { type: StreamStart, streamId: 3 },
+    ]);
+  });
+
+  test.each([1, 2] as const)('a version %i end hears nothing of other connections', async (version) => {
+    const { source, destination } = await bothEnds({}, version, ['SSH']);
+    const second = { ...IDS, connectionId: 2 };
+    source.send({ type: ConnectionStart, ...second }, data('not yours', second), { type: ConnectionReset, ...IDS });
+    expect(await source.receive()).toMatchObject({ type: ConnectionReset, ...second });
+    expect(await destination.receive()).toMatchObject({ type: StreamReset, streamId: 1 });
+  });
+
+  test('an end that is not reading gets an unbroken start of the stream, and both get a reset', async () => {
+    const { tunnel, source, destination } = await bothEnds();
+    destination.socket.pause();
+    for (let count = 0; count < 1200; count++) source.send(data(Buffer.alloc(64_000, count)));
+    expect(await source.receive()).toMatchObject({ type: StreamReset, ...IDS });
+    destination.socket.resume();
+    let count = 0;
+    for (let next = await destination.receive(); next.type === Data; next = await destination.receive())
+      expect(next.payload?.[0]).toBe(count++ % 256);
+    expect(count).toBeLessThan(800);
+    expect((await hub.api('GET', '/api/event')).entities).toContainEqual(
+      expect.objectContaining({ type: 'limit.reached', subject: tunnel.identity }),
+    );
+  });
+
+  test('what a pace held back is delivered after its sender has left', async () => {
+    const { source, destination } = await bothEnds({ bytes_per_second: 100_000 });
+    for (const text of ['a', 'b']) source.send(data(text.repeat(50_000)));
+    source.socket.close();
+    expect(
+      [await destination.receive(), await destination.receive(), await destination.receive()].map(({ type }) => type),
+    ).toEqual([Data, Data, StreamReset]);
+  });
+});
+
+describe.concurrent('over time', () => {
+  test('hibernation loses neither streams nor half a frame', async () => {
+    const { tunnel, source, destination } = await bothEnds();
+    const frame = encodeFrame(data(randomBytes(60_000)));
+    source.socket.send(frame.subarray(0, 50_000));
+    await hub.hibernation(tunnel.identity, async () => {
+      source.socket.send(frame.subarray(50_000));
+      expect(sha256(await destination.next())).toBe(sha256(frame));
+    });
+  });
+
+  test('an end that drops during hibernation has its streams reset', async () => {
+    const { tunnel, source, destination } = await bothEnds();
+    await hub.hibernation(tunnel.identity, async () => {
+      destination.socket.terminate();
+      expect(await source.receive()).toMatchObject({ type: StreamReset, ...IDS });
+    });
+  });
+
+  test('a tunnel expires by itself', async () => {
+    const { tunnel, source, destination } = await bothEnds({ lifetime_minutes: 1 });
+    for (const end of [source, destination])
+      expect(await end.closed).toEqual({ code: 1000, reason: 'The tunnel has expired' });
+    expect((await hub.api('GET', `/api/secure-tunnel/${tunnel.identity}`)).entity.status).toBe('closed');
+  });
+});
