@@ -1,3 +1,5 @@
+import type { Quota } from './entities.ts';
+
 /** Numbers as people read them, in the terminal and on the pages. */
 
 const BYTE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
@@ -12,3 +14,8 @@ export function formatDuration(milliseconds: number): string {
   if (milliseconds < 9.95) return `${milliseconds.toFixed(1)} ms`;
   return milliseconds < 999.5 ? `${Math.round(milliseconds)} ms` : `${(milliseconds / 1000).toFixed(1)} s`;
 }
+
+export const formatQuota = ({ proxies, bytes }: Quota): string =>
+  [proxies !== undefined && `${proxies} proxies`, bytes !== undefined && formatBytes(bytes)]
+    .filter(Boolean)
+    .join(', ') || 'none';

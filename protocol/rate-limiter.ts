@@ -5,11 +5,18 @@ export class RateLimiter {
   readonly #intervalMs: number;
   readonly #periodMs: number;
   /** When each sender's bucket is full again, least recently used first. */
-  readonly #fullAt = new Map<string, number>();
+  readonly #fullAt: Map<string, number>;
 
-  constructor(count: number, periodMs: number) {
+  /** `debts` is from `debtsAt`. */
+  constructor(count: number, periodMs: number, debts: [string, number][] = []) {
+    this.#fullAt = new Map(debts);
     this.#intervalMs = periodMs / count;
     this.#periodMs = periodMs;
+  }
+
+  /** The senders whose buckets will not be full by then. */
+  debtsAt(time: number): [sender: string, fullAt: number][] {
+    return [...this.#fullAt].filter(([, fullAt]) => fullAt > time);
   }
 
   /** Seconds until the sender may go on; zero if it may now. */

@@ -54,6 +54,37 @@ export const REFUSALS = {
     message: 'Stream lost',
     detail: 'The agent that had this connection has restarted. Connect again.',
   },
+  'credentials-required': {
+    code: 401,
+    message: 'Credentials required',
+    detail: 'This tunnel is private. Sign in with what its owner gave you.',
+  },
+  'signature-not-valid': {
+    code: 401,
+    message: 'Signature not valid',
+    detail: 'This tunnel takes only signed webhooks. Check the secret at the sender, and that the request is recent.',
+  },
+  'address-not-allowed': {
+    code: 403,
+    message: 'Address not allowed',
+    detail: 'This tunnel is not open to your network. Ask its owner to allow your address.',
+  },
+  'tunnel-expired': {
+    code: 410,
+    message: 'Tunnel expired',
+    detail: 'This tunnel was opened for a limited time, which is over. Ask its owner to start it again.',
+  },
+  'body-too-large': {
+    code: 413,
+    message: 'Body too large',
+    detail:
+      'A webhook is verified whole, so it must be under 25 MB and arrive within 30 s, while the hub has room for it.',
+  },
+  'too-many-requests': {
+    code: 429,
+    message: 'Too many requests',
+    detail: 'Your address has sent too many requests, or too many wrong passwords. Wait a little, and try again.',
+  },
 } as const satisfies Record<string, Status>;
 
 export type Refusal = keyof typeof REFUSALS;

@@ -11,6 +11,8 @@ export interface Env {
   DOMAIN?: string;
   /** Where the API answers, if not on DOMAIN itself. */
   HUB_HOST?: string;
+  /** The custom hostnames that keys may use, with commas between. */
+  PORTSPAN_HOSTNAMES?: string;
   PORTSPAN_ADMIN_TOKEN?: string;
   /** Who gets subdomains without a key: `closed`, `token` or `open`. */
   PORTSPAN_GATEWAY?: string;

@@ -3,6 +3,7 @@ import { identityOfName, normalizeHostname } from '../protocol/identity.ts';
 export interface HostSettings {
   DOMAIN?: string;
   HUB_HOST?: string;
+  PORTSPAN_HOSTNAMES?: string;
 }
 
 export type Destination =
@@ -36,5 +37,15 @@ export function destinationOf(url: URL, settings: HostSettings): Destination {
 
 /** A proxy's address, with the scheme and port that the hub itself was reached on. */
 export function publicUrl(name: string, hubUrl: URL, settings: HostSettings): string {
-  return `${hubUrl.protocol}//${name}.${domainOf(settings)}${hubUrl.port && `:${hubUrl.port}`}`;
+  const hostname = name.includes('.') ? name : `${name}.${domainOf(settings)}`;
+  return `${hubUrl.protocol}//${hostname}${hubUrl.port && `:${hubUrl.port}`}`;
+}
+
+/** Whether the admin has listed a custom hostname, itself or as `*.parent`, and requests for it would reach its proxy. */
+export function isHostnameAllowed(hostname: string, settings: HostSettings): boolean {
+  const listed = settings.PORTSPAN_HOSTNAMES?.split(/[\s,]+/).map(normalizeHostname) ?? [];
+  const url = URL.parse(`http://${hostname}`);
+  const destination = url && destinationOf(url, settings);
+  const isOwn = destination?.to === 'upstream' && destination.name === hostname;
+  return isOwn && (listed.includes(hostname) || listed.includes(hostname.replace(/^[^.]+/, '*')));
 }

@@ -1,12 +1,33 @@
-/** A whole body, or nothing if it is longer than `limit`. */
-export async function readUpTo(request: Request, limit: number): Promise<Uint8Array | undefined> {
+export interface ReadLimits {
+  /** Asked about each part, for a limit that several bodies share. */
+  mayHold?(bytes: number): boolean;
+  timeoutMs?: number;
+}
+
+/** A whole body, or nothing if it is too long, too slow or broken off. */
+export async function readUpTo(
+  request: Request,
+  limit: number,
+  { mayHold, timeoutMs = 30_000 }: ReadLimits = {},
+): Promise<Uint8Array | undefined> {
   if (Number(request.headers.get('content-length')) > limit) return undefined;
   const parts: Uint8Array[] = [];
   let size = 0;
-  for await (const part of request.body ?? []) {
-    size += part.length;
-    if (size > limit) return undefined;
-    parts.push(part);
+  const collector = new WritableStream<Uint8Array>({
+    write(part) {
+      size += part.length;
+      if (size > limit || mayHold?.(part.length) === false) throw new Error('too large');
+      parts.push(part);
+    },
+  });
+  const deadline = new AbortController();
+  const timer = setTimeout(() => deadline.abort(), timeoutMs);
+  try {
+    await request.body?.pipeTo(collector, { signal: deadline.signal });
+    return Buffer.concat(parts);
+  } catch {
+    return undefined;
+  } finally {
+    clearTimeout(timer);
   }
-  return Buffer.concat(parts);
 }

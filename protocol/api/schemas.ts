@@ -1,7 +1,7 @@
 /** Schemas that the hub's routes and the agent's both use. */
 import * as z from 'zod';
 import { PERMISSIONS } from '../entities.ts';
-import { nameProblem, normalizeHostname } from '../identity.ts';
+import { isHostname, nameProblem, normalizeHostname } from '../identity.ts';
 
 export const StatusSchema = z.object({
   code: z.int(),
@@ -26,3 +26,8 @@ export const ProxyName = z
     const problem = nameProblem(name);
     if (problem) context.addIssue(problem);
   });
+
+export const Hostname = z
+  .string()
+  .overwrite((name) => normalizeHostname(name.trim()))
+  .refine(isHostname, 'give a whole hostname, such as app.example.org');

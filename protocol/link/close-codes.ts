@@ -11,6 +11,7 @@ export const LinkClose = {
   /** A raw TCP stream was reset, or one of its ends no longer has it. */
   StreamReset: 4005,
   TooManyAgents: 4006,
+  Expired: 4007,
 } as const;
 
 export const isFinal = (code: number): boolean => code > LinkClose.ProtocolError && code < 4100;

@@ -1,6 +1,8 @@
 /** Typed access to the protobuf messages of link.proto. */
+
 import protobuf from 'protobufjs/minimal.js';
 import * as generated from '../generated/link.js';
+import type { GuardRules } from '../guards.ts';
 import type { HeaderList } from '../headers.ts';
 import { ProtocolError } from './close-codes.ts';
 import { type Ack, EMPTY } from './frames.ts';
@@ -16,6 +18,8 @@ export interface Greeting extends Progress {
   url?: string;
   replica?: boolean;
   secretHash?: string;
+  guards?: GuardRules;
+  expiresInMs?: number;
 }
 
 export interface Offer {
@@ -77,6 +81,12 @@ function safeInteger(field: unknown): number {
   return value;
 }
 
+/** As plain data, with its fields always in this order, so that two sets of rules can be compared as JSON. */
+function rulesOf(guards: generated.Guards): GuardRules {
+  const { basicHashes, bearerHashes, allowCidrs, denyCidrs, rateCount, ratePeriodSeconds, webhooks } = guards;
+  return { basicHashes, bearerHashes, allowCidrs, denyCidrs, rateCount, ratePeriodSeconds, webhooks };
+}
+
 export const Greeting = codec(
   'greeting',
   generated.Greeting,
@@ -91,6 +101,8 @@ export const Greeting = codec(
     url: decoded.url,
     replica: decoded.replica,
     secretHash: decoded.secretHash,
+    guards: rulesOf(new generated.Guards(decoded.guards ?? {})),
+    expiresInMs: safeInteger(decoded.expiresInMs),
   }),
 );
 

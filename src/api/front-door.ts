@@ -1,6 +1,8 @@
+import assets from 'page:console';
 import { HEALTHCHECK_PATH, healthOf } from '../../protocol/api/engine-routes.ts';
 import { Failure } from '../../protocol/api/failure.ts';
 import { entityChunk, statusChunk } from '../../protocol/envelope.ts';
+import { servePage } from '../../protocol/page.ts';
 import { type Env, registry, secureTunnelObject } from '../env.ts';
 import { isAwsCall } from '../secure-tunnel/aws-api.ts';
 import { readHandshake, refusal } from '../secure-tunnel/handshake.ts';
@@ -19,6 +21,8 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
       .fetch(request)
       .catch(() => refusal(503, 'The hub is busy. Try again.'));
   }
+  const page = (request.method === 'GET' || request.method === 'HEAD') && servePage(url.pathname, assets);
+  if (page) return page;
   if (!url.pathname.startsWith('/api/') && !isAwsCall(request, url))
     return new Failure(404, 'The API is under /api/.').toResponse();
   if (!env.PORTSPAN_ADMIN_TOKEN) {

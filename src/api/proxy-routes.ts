@@ -4,7 +4,7 @@ import { scopeOf } from '../../protocol/api/permissions.ts';
 import type { Records } from '../../protocol/api/records.ts';
 import { type Call, flag, type Route, route, validate, wholeNumber } from '../../protocol/api/route.ts';
 import { MAX_BUFFERED_ROWS, pages } from '../../protocol/api/rows.ts';
-import { ProxyName, StatusSchema, TrafficSchema } from '../../protocol/api/schemas.ts';
+import { Hostname, ProxyName, StatusSchema, TrafficSchema } from '../../protocol/api/schemas.ts';
 import type { ProxyEntity, ProxyWithCredentials, RecordResult } from '../../protocol/entities.ts';
 import { publicUrl } from '../hosts.ts';
 import type { ProxyRow } from '../registry/proxy-table.ts';
@@ -16,6 +16,7 @@ const CONCURRENCY = 16;
 
 const NewProxy = z.strictObject({
   name: ProxyName.optional(),
+  hostname: Hostname.optional(),
   traffic_limit: z.int().positive().nullish().describe('Bytes'),
 });
 

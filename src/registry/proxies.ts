@@ -4,6 +4,7 @@ import type { Credentials } from '../../protocol/authorization.ts';
 import { generateIdentity, identityOfName } from '../../protocol/identity.ts';
 import { generateSecret, hashSecret } from '../../protocol/secrets.ts';
 import { proxyObject } from '../env.ts';
+import { isHostnameAllowed } from '../hosts.ts';
 import type { StoredCredential } from '../tunnel/proxy-store.ts';
 import type { NewProxyRow, ProxyRow } from './proxy-table.ts';
 import type { Services } from './services.ts';
@@ -12,6 +13,7 @@ const MAX_PROXIES = 1_000_000;
 
 export interface NewProxy {
   name?: string;
+  hostname?: string;
   traffic_limit?: number | null;
 }
 
@@ -38,7 +40,14 @@ export class Proxies {
 
   async create(caller: Caller, wanted: NewProxy, sender: string): Promise<[ProxyRow, Credentials]> {
     const { env, table, events, gateway, tracker, upkeep } = this.#services;
-    const name = wanted.name ?? generateIdentity();
+    if (wanted.hostname && wanted.name) throw new Failure(400, 'Give a name or a hostname, not both.');
+    if (wanted.hostname && (caller.identity === GUEST || !isHostnameAllowed(wanted.hostname, env))) {
+      throw new Failure(
+        403,
+        `${wanted.hostname} is not allowed here. The hub's admin can list it in PORTSPAN_HOSTNAMES.`,
+      );
+    }
+    const name = wanted.hostname ?? wanted.name ?? generateIdentity();
     const identity = identityOfName(name);
     if (table.find(identity) || this.#creating.has(identity))
       throw new Failure(409, `The name "${name}" is taken. Choose another.`);

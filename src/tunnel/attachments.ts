@@ -14,6 +14,7 @@ export interface BridgeFacts {
   /** Zero until the bridge has said HELLO. */
   joinedAt: number;
   replica: boolean;
+  guardsHash: string;
   servesTcp: boolean;
   draining: boolean;
 }

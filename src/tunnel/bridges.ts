@@ -3,7 +3,7 @@ import { RemoteBridge } from './remote-bridge.ts';
 import type { Tunnel } from './tunnel.ts';
 
 const MAX_BRIDGES = 32;
-const TAKEN_OVER = 'Another agent took over this tunnel. To share it, give each agent --replica';
+const TAKEN_OVER = 'Another agent took over this tunnel. To share it, give each agent --replica and the same guards';
 
 /** The bridges of one proxy, and the rules on which of them serves. */
 export class Bridges {
@@ -72,11 +72,13 @@ export class Bridges {
    * so that one which was merely offline cannot take the tunnel back. One that drains may finish its work.
    */
   admit(newcomer: RemoteBridge): boolean {
-    const { replica, servesTcp, joinedAt, draining } = newcomer.facts;
+    const { replica, guardsHash, servesTcp, joinedAt, draining } = newcomer.facts;
     const others = [...this].filter(
       (other) => !draining && other !== newcomer && other.facts.joinedAt > 0 && !other.facts.draining,
     );
-    const rivals = others.filter(({ facts }) => !(replica && facts.replica && servesTcp === facts.servesTcp));
+    const rivals = others.filter(
+      ({ facts }) => !(replica && facts.replica && servesTcp === facts.servesTcp && guardsHash === facts.guardsHash),
+    );
     const limit = this.#tunnel.store.record.connectionLimit ?? MAX_BRIDGES;
     if (rivals.some(({ facts }) => facts.joinedAt > joinedAt)) {
       newcomer.end(LinkClose.TakenOver, TAKEN_OVER);

@@ -6,13 +6,20 @@ import { visitorAddress } from '../visitor-address.ts';
 /** An upstream trusts these to come from its proxy, so a visitor's own never pass. */
 const PROXY_CLAIMS = /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip)$/;
 
-export function requestHeaders(request: Request, url: URL): HeaderList {
+/** `keepsAuthorization` is for when that header was meant for the hub. */
+export function requestHeaders(request: Request, url: URL, keepsAuthorization: boolean): HeaderList {
   const stopsHere = hopByHop(request.headers.get('connection'));
   // Cloudflare's edge replaces the visitor's Accept-Encoding.
   const acceptEncoding = request.cf?.clientAcceptEncoding;
   const headers: HeaderList = ['host', url.host];
   for (const [name, value] of request.headers) {
-    if (name === 'host' || stopsHere(name) || PROXY_CLAIMS.test(name)) continue;
+    if (
+      name === 'host' ||
+      (keepsAuthorization && name === 'authorization') ||
+      stopsHere(name) ||
+      PROXY_CLAIMS.test(name)
+    )
+      continue;
     headers.push(name, name === 'accept-encoding' && typeof acceptEncoding === 'string' ? acceptEncoding : value);
   }
   headers.push('x-forwarded-for', visitorAddress(request));

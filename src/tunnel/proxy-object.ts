@@ -8,8 +8,8 @@ import { refuse } from '../refuse.ts';
 import { closeSocket, collectSoon, type SocketOwner } from '../sockets.ts';
 import { acceptLink } from './accept-link.ts';
 import { type ProxySettings, ProxyStore, type StoredCredential } from './proxy-store.ts';
+import { serveVisitor } from './serve-visitor.ts';
 import { Tunnel } from './tunnel.ts';
-import { Visitor } from './visitor.ts';
 import { restoreSockets } from './wake.ts';
 
 const ABNORMAL = 1006;
@@ -38,7 +38,7 @@ export class ProxyObject extends DurableObject<Env> {
       return refuse(request, 'proxy-not-available');
     }
     if (tunnel.store.record.secretHashes.length > 0) return tunnel.tcp.admit(request);
-    return new Visitor(tunnel, request, url, destination.target).serve();
+    return serveVisitor(tunnel, request, url, destination.target);
   }
 
   override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
@@ -54,6 +54,10 @@ export class ProxyObject extends DurableObject<Env> {
 
   override webSocketError(socket: WebSocket): void {
     this.webSocketClose(socket, ABNORMAL, '');
+  }
+
+  override alarm(): void {
+    if (this.#tunnel?.store.record.expiresAt) this.#tunnel.endLinks(LinkClose.Expired, 'The tunnel has expired');
   }
 
   /** Only the registry calls this, for an identity that it holds to be free. */

@@ -1,5 +1,6 @@
 import type { Credentials } from '../../protocol/authorization.ts';
 import type { Traffic } from '../../protocol/entities.ts';
+import { type GuardRules, NO_GUARDS } from '../../protocol/guards.ts';
 import { matchesHash } from '../../protocol/secrets.ts';
 
 /** Each agent that is given the proxy gets its own; past this many, the oldest stop working. */
@@ -29,6 +30,8 @@ export interface ProxyRecord extends ProxySettings {
   credentials: StoredCredential[];
   /** Hashes of the secrets that raw TCP visitors may present. Empty for an HTTP tunnel. */
   secretHashes: string[];
+  guards: GuardRules;
+  expiresAt: number | null;
   traffic: Traffic;
   trafficSavedAt: number;
 }
@@ -55,6 +58,8 @@ export class ProxyStore {
       ...settings,
       credentials: [credential],
       secretHashes: [],
+      guards: NO_GUARDS,
+      expiresAt: null,
       traffic,
       trafficSavedAt: 0,
     };

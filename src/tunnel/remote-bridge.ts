@@ -1,3 +1,4 @@
+import { guardProblem, NO_GUARDS } from '../../protocol/guards.ts';
 import { LinkClose, ProtocolError } from '../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../protocol/link/frames.ts';
 import { MAX_STREAMS, RESUME_WINDOW_MS } from '../../protocol/link/limits.ts';
@@ -5,6 +6,7 @@ import { Greeting, Offer } from '../../protocol/link/messages.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
 import type { Stream, StreamSnapshot } from '../../protocol/link/stream.ts';
 import { REFUSALS } from '../../protocol/refusals.ts';
+import { hashSecret } from '../../protocol/secrets.ts';
 import { attach, type BridgeFacts, type LinkAttachment } from './attachments.ts';
 import { HubLink, type LinkListener } from './hub-link.ts';
 import type { Busy, Tunnel } from './tunnel.ts';
@@ -21,7 +23,16 @@ export class RemoteBridge implements LinkListener, Busy {
 
   constructor(tunnel: Tunnel, key: string) {
     const { clock, budget, pool } = tunnel;
-    this.facts = { key, username: '', url: '', joinedAt: 0, replica: false, servesTcp: false, draining: false };
+    this.facts = {
+      key,
+      username: '',
+      url: '',
+      joinedAt: 0,
+      replica: false,
+      guardsHash: '',
+      servesTcp: false,
+      draining: false,
+    };
     this.#tunnel = tunnel;
     this.#pausedAt = clock.now();
     this.#streams = new Multiplexer({
@@ -159,10 +170,17 @@ export class RemoteBridge implements LinkListener, Busy {
 
   #welcome(hello: Greeting, link: HubLink): void {
     const { bridges, store, pool, tcp } = this.#tunnel;
-    const { replica = false, secretHash } = hello;
+    const { replica = false, secretHash, guards = NO_GUARDS } = hello;
+    const problem = guardProblem(guards);
+    if (problem) throw new ProtocolError(problem);
     if (secretHash && !/^[0-9a-f]{64}$/.test(secretHash)) throw new ProtocolError('malformed secret hash');
     const joinedAt = bridges.joinTime(hello.joinedAt);
-    this.#remember({ joinedAt, replica, servesTcp: Boolean(secretHash) });
+    this.#remember({
+      joinedAt,
+      replica,
+      guardsHash: hashSecret(JSON.stringify(guards)),
+      servesTcp: Boolean(secretHash),
+    });
     this.#streams.attach((frames) => link.send(frames), hello);
     this.#pausedAt = undefined;
     if (!bridges.admit(this)) return;
@@ -171,7 +189,10 @@ export class RemoteBridge implements LinkListener, Busy {
     link.send([
       linkFrame(FrameType.Welcome, Greeting.encode({ ...this.#streams.progress, joinedAt, url: this.facts.url })),
     ]);
-    if (!this.facts.draining) store.useSecret(secretHash, replica);
+    if (!this.facts.draining) {
+      store.useSecret(secretHash, replica);
+      this.#tunnel.useGuards(guards, hello.expiresInMs);
+    }
     pool.dispatch();
     tcp.onBridgeJoined(this);
     this.#tunnel.report();

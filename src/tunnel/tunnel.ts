@@ -1,8 +1,10 @@
 import { type Clock, systemClock } from '../../protocol/clock.ts';
 import type { ProxyState } from '../../protocol/entities.ts';
+import type { GuardRules } from '../../protocol/guards.ts';
 import { Budget } from '../../protocol/link/budget.ts';
 import type { SocketOwner } from '../sockets.ts';
 import { Bridges } from './bridges.ts';
+import { Guards } from './guards/guards.ts';
 import { Meter } from './meter.ts';
 import { Pool } from './pool.ts';
 import type { ProxyStore } from './proxy-store.ts';
@@ -28,6 +30,8 @@ export class Tunnel {
   readonly state: DurableObjectState;
   readonly store: ProxyStore;
   readonly meter: Meter;
+  /** Replaced when a bridge brings other rules. */
+  guards: Guards;
   readonly #onReport: (state: ProxyState) => void;
   readonly #busy = new Set<Busy>();
   #ticking = false;
@@ -37,6 +41,7 @@ export class Tunnel {
     this.state = state;
     this.store = store;
     this.meter = new Meter(store);
+    this.guards = new Guards(this, store.record.guards);
     this.#onReport = onReport;
   }
 
@@ -62,6 +67,18 @@ export class Tunnel {
     if (this.#deleted) return;
     this.meter.save(this.clock.now());
     this.#onReport(this.liveState);
+  }
+
+  /** Stored, so that they also hold while no bridge is connected. */
+  useGuards(rules: GuardRules, expiresInMs: number | undefined): void {
+    if (JSON.stringify(rules) !== JSON.stringify(this.guards.rules)) {
+      this.store.update({ guards: rules });
+      this.guards = new Guards(this, rules);
+    }
+    const expiresAt = expiresInMs ? this.clock.now() + expiresInMs : null;
+    if (expiresAt === this.store.record.expiresAt) return;
+    this.store.update({ expiresAt });
+    void (expiresAt ? this.state.storage.setAlarm(expiresAt) : this.state.storage.deleteAlarm());
   }
 
   /** Ends bridges and their raw TCP streams, chosen by the username of their credentials. */

@@ -8,6 +8,7 @@ import type { Refusal } from '../../protocol/refusals.ts';
 import { refuse } from '../refuse.ts';
 import { acceptSocket, isUpgrade } from '../sockets.ts';
 import { requestHeaders, responseHeaders } from './forwarding.ts';
+import type { Guards } from './guards/guards.ts';
 import type { Pairable } from './pool.ts';
 import type { RemoteBridge } from './remote-bridge.ts';
 import { RequestBody } from './request-body.ts';
@@ -26,10 +27,11 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   readonly fingerprint = crypto.randomUUID();
   readonly #tunnel: Tunnel;
   readonly #request: Request;
+  readonly #guards: Guards;
   readonly #head: Uint8Array;
   readonly #requestBody: RequestBody | undefined;
   readonly #isUpgrade: boolean;
-  #answer: ((response: Response) => void) | undefined;
+  #answer: ((response?: Response) => void) | undefined;
   #bridge: RemoteBridge | undefined;
   #stream: Stream | undefined;
   #responseBody: ResponseBody | undefined;
@@ -37,7 +39,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   #isWatched = false;
   #activeAt: number;
 
-  constructor(tunnel: Tunnel, request: Request, url: URL, target: string) {
+  constructor(tunnel: Tunnel, request: Request, url: URL, target: string, guards: Guards) {
+    this.#guards = guards;
     this.#tunnel = tunnel;
     this.#request = request;
     this.#activeAt = tunnel.clock.now();
@@ -48,12 +51,13 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       fingerprint: this.fingerprint,
       method: request.method,
       target,
-      headers: requestHeaders(request, url),
+      headers: requestHeaders(request, url, guards.takesCredentials),
       websocket: this.#isUpgrade,
     });
   }
 
-  serve(): Promise<Response> {
+  /** Resolves to nothing if the guards changed before the visitor was offered. */
+  serve(): Promise<Response | undefined> {
     return new Promise((resolve) => {
       this.#answer = resolve;
       if (this.#head.length > MAX_PAYLOAD_BYTES) return this.#fail('head-too-large');
@@ -66,6 +70,12 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   offer(): boolean {
     if (this.#tunnel.deleted) {
       this.#fail('proxy-not-available');
+      return true;
+    }
+    if (this.#guards !== this.#tunnel.guards) {
+      this.#answer?.();
+      this.#answer = undefined;
+      this.#finish();
       return true;
     }
     this.#bridge = this.#tunnel.bridges.pick();

@@ -17,6 +17,7 @@ import { Relay } from './relay.ts';
 const HEAD_START_MS = 300;
 
 interface Waiting extends Pairable {
+  request: Request;
   fingerprint: string;
   stream: string;
   /** The only bridge that may claim a visitor which is resuming. */
@@ -39,10 +40,9 @@ export class TcpVisitors {
   }
 
   admit(request: Request): Response | Promise<Response> {
-    const { store, meter, pool } = this.#tunnel;
-    if (!store.acceptsSecret(bearerToken(request.headers.get('authorization'))))
-      return refuse(request, 'secret-not-accepted');
-    if (meter.exhausted) return refuse(request, 'traffic-limit-exceeded');
+    const { pool } = this.#tunnel;
+    const refused = this.#check(request);
+    if (refused) return refused;
     // A plain request only checks the secret.
     if (!isUpgrade(request)) return Response.json([statusChunk({ code: 200, message: 'OK' })]);
     const streamKey = request.headers.get(STREAM_KEY_HEADER);
@@ -52,6 +52,7 @@ export class TcpVisitors {
     this.#waiting.get(stream)?.turnAway();
     return new Promise((resolve) => {
       const visitor: Waiting = {
+        request,
         fingerprint: crypto.randomUUID(),
         stream,
         pinnedTo: request.headers.get(BRIDGE_HEADER),
@@ -100,14 +101,27 @@ export class TcpVisitors {
   }
 
   onBridgeJoined(bridge: RemoteBridge): void {
-    // Offers on its last link may have been lost.
-    for (const visitor of this.#waiting.values()) visitor.offeredTo.delete(bridge.facts.key);
+    for (const visitor of [...this.#waiting.values()]) {
+      // Offers on its last link may have been lost, and it may have brought other guards or another secret.
+      visitor.offeredTo.delete(bridge.facts.key);
+      const refused = this.#check(visitor.request);
+      if (refused) visitor.answer(refused);
+    }
     this.end(LinkClose.StreamReset, REFUSALS['stream-lost'].detail, (relay) => this.#isGone(relay.bridge));
     this.#broadcast();
   }
 
   end(code: number, reason: string, isChosen: (facts: RelayFacts) => boolean): void {
     for (const relay of [...this.#relays.values()]) if (isChosen(relay.facts)) relay.end(code, reason);
+  }
+
+  #check(request: Request): Response | undefined {
+    const { guards, store, meter } = this.#tunnel;
+    const refused = guards.checkConnection(request);
+    if (refused) return refused;
+    if (!store.acceptsSecret(bearerToken(request.headers.get('authorization'))))
+      return refuse(request, 'secret-not-accepted');
+    return meter.exhausted ? refuse(request, 'traffic-limit-exceeded') : undefined;
   }
 
   /** A bridge that is away may be back, unless another has the proxy to itself. */
