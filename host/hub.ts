@@ -30,6 +30,7 @@ const flags = new Command('portspan-hub')
   .option('--host <address>', 'the address to listen on', '127.0.0.1')
   .option('--domain <domain>', 'tunnels are subdomains of this', parseDomain, 'localhost')
   .option('--state <dir>', 'where state is kept', '.portspan/hub')
+  .option('--allow-hostname <hostnames...>', 'custom hostnames that keys may use (or PORTSPAN_HOSTNAMES)')
   .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
   .option('--tls-key <file>', 'and this key')
   .addOption(
@@ -46,13 +47,18 @@ const flags = new Command('portspan-hub')
     domain: string;
     state: string;
     gateway: string;
+    allowHostname?: string[];
     tlsCert?: string;
     tlsKey?: string;
   }>();
 
 try {
   const adminToken = process.env.PORTSPAN_ADMIN_TOKEN?.trim() || undefined;
-  const variables = { ...hubSettings(), PORTSPAN_GATEWAY: flags.gateway };
+  const variables = {
+    ...hubSettings(),
+    PORTSPAN_GATEWAY: flags.gateway,
+    ...(flags.allowHostname && { PORTSPAN_HOSTNAMES: flags.allowHostname.join() }),
+  };
   if (flags.gateway === 'token' && !process.env.PORTSPAN_GATEWAY_TOKEN) {
     throw new Error('--gateway token needs the token. Set PORTSPAN_GATEWAY_TOKEN.');
   }

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { cpSync, existsSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
-import { type BuildOptions, build, type Metafile } from 'esbuild';
+import { type BuildOptions, build, type Metafile, type Plugin } from 'esbuild';
 
 const STAMP = 'dist/sources.sha256';
 const SOURCES = [
@@ -52,15 +52,42 @@ function generateCodecs(): void {
 function licencesOf(...metafiles: Metafile[]): string {
   const inputs = metafiles.flatMap((metafile) => Object.keys(metafile.inputs));
   const packages = new Set(inputs.flatMap((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? []));
-  const texts = globSync([...packages].map((folder) => `${folder}/{LICENSE,license,LICENCE}*`)).sort();
+  // Preact is inside the pages, which are built apart.
+  const texts = globSync(
+    [...packages, 'node_modules/preact'].map((folder) => `${folder}/{LICENSE,license,LICENCE}*`),
+  ).sort();
   return texts.map((path) => `${path.replace(/.*node_modules\//, '')}\n\n${readFileSync(path, 'utf8')}`).join('\n\n');
 }
+
+/** `import assets from 'page:NAME'` gives the built page of web/NAME, so that each bundle carries its own. */
+const pages: Plugin = {
+  name: 'pages',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^page:/ }, ({ path }) => ({ path: path.slice('page:'.length), namespace: 'page' }));
+    bundler.onLoad({ filter: /./, namespace: 'page' }, async ({ path: name }) => {
+      const entryPoints = [`web/${name}/main.tsx`];
+      const { outputFiles } = await build({
+        entryPoints,
+        outdir: 'dist',
+        bundle: true,
+        minify: true,
+        format: 'esm',
+        write: false,
+      });
+      const [script, style] = ['.js', '.css'].map(
+        (ending) => outputFiles.find(({ path }) => path.endsWith(ending))?.text,
+      );
+      return { contents: JSON.stringify({ title: `Portspan ${name}`, script, style }), loader: 'json' };
+    });
+  },
+};
 
 async function buildAgent(): Promise<void> {
   const { metafile } = await build({
     ...forNode,
     entryPoints: ['agent/src/cli.ts', 'agent/src/index.ts'],
     outdir: 'agent/dist',
+    plugins: [pages],
     // Each command loads only the chunks that it needs.
     splitting: true,
     chunkNames: 'chunks/[name]-[hash]',
@@ -75,6 +102,7 @@ async function buildHub(): Promise<void> {
   await build({
     entryPoints: ['src/index.ts'],
     outfile: 'dist/worker.js',
+    plugins: [pages],
     bundle: true,
     format: 'esm',
     conditions: ['workerd', 'worker'],

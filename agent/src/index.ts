@@ -8,6 +8,7 @@ export type { ListOptions, Progress, RemoteList } from './client/remote-list.ts'
 export { ApiError } from './client/request.ts';
 export { PortspanError, UsageError } from './errors.ts';
 export { type ExposeOptions, expose, HttpTunnel } from './http/http-tunnel.ts';
+export { Inspector } from './inspector/inspector.ts';
 export type { TunnelSpec } from './spec/tunnel-spec.ts';
 export { type ConnectOptions, Connector, connect } from './tcp/connector.ts';
 export { type ExposeTcpOptions, exposeTcp, TcpTunnel } from './tcp/tcp-tunnel.ts';

@@ -1,6 +1,7 @@
 import { EventEmitter } from 'node:events';
 import type { Credentials } from '../../protocol/authorization.ts';
-import { identityOfName, nameProblem, normalizeHostname } from '../../protocol/identity.ts';
+import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../protocol/identity.ts';
+import type { Greeting } from '../../protocol/link/messages.ts';
 import { Bridge } from './bridge/bridge.ts';
 import type { LinkState, TunnelEvents } from './bridge/events.ts';
 import { startOnProxy } from './bridge/provision.ts';
@@ -8,15 +9,18 @@ import type { Service } from './bridge/service.ts';
 import { Client } from './client/client.ts';
 import type { ConnectionOptions } from './client/options.ts';
 import { UsageError } from './errors.ts';
+import { type AddressGuardOptions, type GuardOptions, parseExpiry, parseGuards } from './guard-options.ts';
 import { ProxySlot } from './home/saved-proxies.ts';
 
-export interface TunnelOptions extends ConnectionOptions {
+export interface TunnelOptions extends ConnectionOptions, AddressGuardOptions {
   /** The subdomain. Without one, a generated name is kept for this upstream. */
   name?: string;
   /** Those of an existing proxy called `name`; the agent then needs no account on the hub. */
   credentials?: Credentials;
   /** Shares `name` with other replicas, instead of taking it over. */
   replica?: boolean;
+  /** Tells apart unnamed tunnels to one upstream, which would otherwise share a URL and displace each other. */
+  label?: string;
 }
 
 /** A local service on a public address. It reconnects by itself until it is closed, or the hub ends it. */
@@ -28,11 +32,20 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   /** Resolves when the tunnel has ended, with the reason if the hub ended it. */
   readonly closed: Promise<Error | undefined>;
   readonly #options: TunnelOptions;
+  readonly #terms: (identity: string) => Partial<Greeting>;
   #bridge: Bridge | undefined;
 
-  constructor(options: TunnelOptions) {
+  constructor(options: TunnelOptions & GuardOptions & { hostname?: string }) {
     super();
-    this.#options = options;
+    const guardsFor = parseGuards(options);
+    const expiresAt = options.expires === undefined ? undefined : parseExpiry(options.expires);
+    this.#options = { ...options, name: checkName(options) };
+    // The time left rather than the moment, since the hub's clock may differ.
+    this.#terms = (identity) => ({
+      replica: options.replica,
+      guards: guardsFor(identity),
+      expiresInMs: expiresAt && Math.max(1, expiresAt - Date.now()),
+    });
     this.closed = new Promise((resolve) => this.once('close', resolve));
   }
 
@@ -69,24 +82,29 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
 
   /** @internal `purpose` tells unnamed tunnels apart, so that each finds its own proxy again. */
   protected async connect(service: Service, purpose: string): Promise<void> {
-    const { credentials, signal } = this.#options;
-    const bridge = new Bridge(service, this, { replica: this.#options.replica });
+    const { credentials, signal, name, label } = this.#options;
+    const bridge = new Bridge(service, this, this.#terms);
     this.#bridge = bridge;
     const abort = () => void bridge.stop();
     signal?.addEventListener('abort', abort);
     this.once('close', () => signal?.removeEventListener('abort', abort));
     try {
       signal?.throwIfAborted();
-      const name = checkName(this.#options.name);
       const client = new Client(this.#options);
       this.hub = client.address;
+      await service.open?.();
       if (credentials) {
         if (!name) throw new UsageError('Credentials belong to one proxy. Give its name too.');
         this.identity = identityOfName(name);
         this.name = name;
         await bridge.start(client.address, { identity: this.identity, name, ...credentials });
       } else {
-        const proxy = await startOnProxy(bridge, client, new ProxySlot(client.address, name ?? purpose), name);
+        const proxy = await startOnProxy(
+          bridge,
+          client,
+          new ProxySlot(client.address, name ?? (label ? `${purpose} ${label}` : purpose)),
+          name,
+        );
         this.identity = proxy.identity;
         this.name = proxy.name;
       }
@@ -97,7 +115,13 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   }
 }
 
-function checkName(typed: string | undefined): string | undefined {
+function checkName({ name: typed, hostname }: { name?: string; hostname?: string }): string | undefined {
+  if (hostname !== undefined) {
+    const whole = normalizeHostname(hostname.trim());
+    if (typed !== undefined || !isHostname(whole))
+      throw new UsageError('Give a whole hostname, such as app.example.org, and no name beside it.');
+    return whole;
+  }
   if (typed === undefined) return undefined;
   const name = normalizeHostname(typed.trim());
   const problem = nameProblem(name);

@@ -31,7 +31,7 @@ export class Bridge {
   readonly #key = generateSecret();
   readonly #backoff = new Backoff();
   readonly #timers = new Map<string, NodeJS.Timeout>();
-  #hello: Partial<Greeting>;
+  readonly #terms: (identity: string) => Partial<Greeting>;
   #dial: (() => void) | undefined;
   #starting: { resolve(): void; reject(error: Error): void } | undefined;
   #link: Link | undefined;
@@ -40,8 +40,9 @@ export class Bridge {
   #drainConfirmed = false;
   #stopped: Promise<void> | undefined;
 
-  constructor(service: Service, events: EventEmitter<TunnelEvents>, hello: Partial<Greeting>) {
-    this.#hello = hello;
+  /** `terms` is what each HELLO asks of the hub. */
+  constructor(service: Service, events: EventEmitter<TunnelEvents>, terms: (identity: string) => Partial<Greeting>) {
+    this.#terms = terms;
     this.#service = service;
     this.#events = events;
     this.#streams = new Multiplexer({
@@ -65,10 +66,9 @@ export class Bridge {
         this.#streams.signal(FrameType.Recall, Offer.encode({ fingerprint, stream: '', waitMs: 0 })),
       onVisitorEnd: () => this.#stopIfDrained(),
     });
-    this.#hello = { ...this.#hello, ...says };
     this.#dial = () => {
       this.#link = new Link(url, headers, {
-        onOpen: () => this.#greet(),
+        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says }),
         onFrame: (frame) => this.#receive(frame),
         onLatency: (milliseconds) => this.#events.emit('latency', milliseconds),
         onEnd: (end) => this.#lose(end),
@@ -110,8 +110,8 @@ export class Bridge {
     this.#events.emit('close', error);
   }
 
-  #greet(): void {
-    const hello = Greeting.encode({ ...this.#hello, ...this.#streams.progress, joinedAt: this.#joinedAt });
+  #greet(terms: Partial<Greeting>): void {
+    const hello = Greeting.encode({ ...terms, ...this.#streams.progress, joinedAt: this.#joinedAt });
     this.#link?.send([linkFrame(FrameType.Hello, hello)]);
   }
 

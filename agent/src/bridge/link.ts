@@ -27,6 +27,7 @@ const FINAL_CLOSE_CODES: Record<number, string> = {
   [LinkClose.TrafficLimit]: 'traffic-limit-exceeded',
   [LinkClose.StreamReset]: 'stream-reset',
   [LinkClose.TooManyAgents]: 'too-many-agents',
+  [LinkClose.Expired]: 'expired',
 };
 
 export interface LinkEnd {

@@ -33,7 +33,7 @@ export async function startOnProxy(
 /** Creates the proxy, or gets credentials for it if it exists and is ours. */
 async function claim(client: Client, name: string | undefined): Promise<ProxyAccess> {
   try {
-    return await client.proxies.create({ name });
+    return await client.proxies.create(name?.includes('.') ? { hostname: name } : { name });
   } catch (taken) {
     if (name === undefined || !hasStatus(taken, 409)) throw taken;
     const proxy = await client.proxies.addCredentials(identityOfName(name)).catch((error) => {

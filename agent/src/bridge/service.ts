@@ -17,6 +17,8 @@ export interface ServiceHost {
 export interface Service {
   /** Visitors that it serves outside the bridge's own streams. */
   readonly load?: number;
+  /** Before the first link. */
+  open?(): Promise<unknown>;
   /** Returns what the bridge should say in each HELLO. */
   begin?(host: ServiceHost): Partial<Greeting>;
   /** Gives a new stream its handler. */

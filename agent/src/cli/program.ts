@@ -4,8 +4,9 @@ import { errorMessage, PortspanError, UsageError } from '../errors.ts';
 import { addBootCommands } from './commands/boot.ts';
 import { addBridgeCommands } from './commands/bridge.ts';
 import { addConfigCommands } from './commands/config.ts';
+import { addConsoleCommand } from './commands/console.ts';
 import { addEngineCommands } from './commands/engine.ts';
-import { addHttpCommand } from './commands/http.ts';
+import { addHttpCommands } from './commands/http.ts';
 import { addKeyCommands } from './commands/key.ts';
 import { addLocalProxyCommand } from './commands/localproxy.ts';
 import { addLoginCommand } from './commands/login.ts';
@@ -17,16 +18,17 @@ import { Context } from './context.ts';
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
 /** `portspan 3000` is short for `portspan http 3000`. */
-const LOOKS_LIKE_TARGET = /^(\d+|.*[:/].*)$/;
+const LOOKS_LIKE_TARGET = /^(\d+|\.|.*[:/].*)$/;
 
 const COMMANDS = [
-  addHttpCommand,
+  addHttpCommands,
   addTcpCommands,
   addLoginCommand,
   addConfigCommands,
   addKeyCommands,
   addProxyCommands,
   addEngineCommands,
+  addConsoleCommand,
   addBootCommands,
   addBridgeCommands,
   addSecureTunnelCommands,

@@ -1,62 +1,87 @@
+import { PortspanError } from '../errors.ts';
+import type { HttpTunnel } from '../http/http-tunnel.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
-import type { Tunnel } from '../tunnel.ts';
+import type { TcpTunnel } from '../tcp/tcp-tunnel.ts';
+import { Companion } from './companion.ts';
 import { connectCommand } from './connect-command.ts';
 import type { Context } from './context.ts';
-import type { Output } from './output.ts';
 import { parseCredentials } from './parse.ts';
 import { onInterrupt } from './signals.ts';
 import { TunnelView } from './tunnel-view.ts';
 
-/** Runs tunnels, which `open` starts, until they are interrupted or one of them is ended. */
-async function serve(output: Output, tunnels: Tunnel[], open: () => Promise<void>): Promise<void> {
+export interface ServeFlags {
+  credentials?: string;
+  qr?: boolean;
+  inspect?: boolean;
+  inspectPort?: number;
+}
+
+function announce(view: TunnelView, tunnel: HttpTunnel | TcpTunnel, inspector: string | undefined, qr?: boolean): void {
+  if ('secret' in tunnel) {
+    const command = connectCommand(tunnel, tunnel.hub);
+    view.showReady(tunnel, {
+      extras: { secret: tunnel.secret, command },
+      notes: ['', 'At the other end, run:', command],
+    });
+  } else {
+    view.showReady(tunnel, { extras: { inspector }, notes: inspector ? [`Inspector: ${inspector}`] : [], qr });
+  }
+}
+
+/** What `http`, `tcp` and `start` do: run tunnels until Ctrl-C, until the hub ends one, or until `command` exits. */
+export async function serve(
+  { output, connection }: Context,
+  specs: Map<string, TunnelSpec>,
+  flags: ServeFlags,
+  command: string[] = [],
+): Promise<void> {
+  const [{ makeTunnel }, { Inspector }] = await Promise.all([
+    import('../spec/make-tunnel.ts'),
+    import('../inspector/inspector.ts'),
+  ]);
+  const credentials = parseCredentials(flags.credentials);
+  const tunnels = Array.from(specs, ([label, spec]) => makeTunnel(spec, { ...connection, credentials, label }));
+  // A status line would fight with the command's own output.
+  const view = new TunnelView(output, tunnels, command.length === 0);
+  const inspector = flags.inspect && tunnels.some((tunnel) => !('secret' in tunnel)) ? new Inspector() : undefined;
   const closeAll = (force: boolean) => Promise.all(tunnels.map((tunnel) => tunnel.close({ force })));
+  let companion: Companion | undefined;
   let interrupted = false;
   const stopListening = onInterrupt((force) => {
     interrupted = true;
+    if (force) void Promise.all([closeAll(true), companion?.stop(true)]).then(() => process.exit());
+    else void closeAll(false);
     if (!force) output.log('info', 'Finishing the requests in progress. Press Ctrl-C again to quit now.');
-    void closeAll(force).then(() => force && process.exit());
   });
+
   try {
-    await open();
-    const error = await Promise.race(tunnels.map((tunnel) => tunnel.closed));
-    if (error) throw error;
+    await inspector?.listen(flags.inspectPort);
+    for (const tunnel of tunnels) {
+      if (interrupted) return;
+      inspector?.watch(tunnel);
+      announce(view, await tunnel.open(), inspector?.url, flags.qr);
+      if (command.length > 0) companion = new Companion(command, tunnel.url, output.json);
+      else if ('checkUpstream' in tunnel) void tunnel.checkUpstream();
+    }
+    const code = await Promise.race([
+      Promise.all(tunnels.map(untilEnd)).then(() => 0),
+      ...(companion ? [companion.exited] : []),
+    ]);
+    if (!interrupted) process.exitCode = code;
   } catch (error) {
     if (!interrupted) throw error;
   } finally {
     await closeAll(false);
+    await companion?.stop(false);
+    inspector?.close();
     stopListening();
   }
-}
 
-export interface ServeFlags {
-  credentials?: string;
-  qr?: boolean;
-}
-
-/** What `http`, `tcp` and `start` do. */
-export async function serveSpecs(
-  { output, connection }: Context,
-  specs: TunnelSpec[],
-  flags: ServeFlags,
-): Promise<void> {
-  const { makeTunnel } = await import('../spec/make-tunnel.ts');
-  const tunnels = specs.map((spec) =>
-    makeTunnel(spec, { ...connection, credentials: parseCredentials(flags.credentials) }),
-  );
-  const view = new TunnelView(output, tunnels);
-  await serve(output, tunnels, async () => {
-    for (const tunnel of tunnels) {
-      await tunnel.open();
-      if ('secret' in tunnel) {
-        const command = connectCommand(tunnel, tunnel.hub);
-        view.showReady(tunnel, {
-          extras: { secret: tunnel.secret, command },
-          notes: ['', 'At the other end, run:', command],
-        });
-      } else {
-        view.showReady(tunnel, { qr: flags.qr });
-        void tunnel.checkUpstream();
-      }
-    }
-  });
+  /** Expiry was asked for, so it is no failure. */
+  async function untilEnd(tunnel: HttpTunnel | TcpTunnel): Promise<void> {
+    const error = await tunnel.closed;
+    if (error instanceof PortspanError && error.code === 'expired')
+      output.log('info', `${tunnel.url}: ${error.message}`);
+    else if (error) throw error;
+  }
 }

@@ -19,11 +19,11 @@ export class TunnelView {
   readonly #tunnels: Tunnel[];
   #latency: number | undefined;
 
-  constructor(output: Output, tunnels: Tunnel[]) {
+  constructor(output: Output, tunnels: Tunnel[], showsStatus: boolean) {
     this.#output = output;
     this.#tunnels = tunnels;
     for (const tunnel of tunnels) this.#watch(tunnel);
-    if (output.hasStatusLine) setInterval(() => this.#showStatus(), STATUS_INTERVAL_MS).unref();
+    if (showsStatus && output.hasStatusLine) setInterval(() => this.#showStatus(), STATUS_INTERVAL_MS).unref();
   }
 
   /** `extras` join the JSON record, and `notes` go below the URL. */

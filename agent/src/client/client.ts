@@ -28,9 +28,12 @@ import { Transport, type TransportOptions } from './transport.ts';
 
 /** Few enough for one request on Cloudflare's free plan. */
 const BULK_SIZE = 500;
+const CONSOLE_LIFETIME_SECONDS = 12 * 3600;
 
 export interface NewProxy {
   name?: string;
+  /** Instead of `name`: a custom hostname that the hub's admin has allowed. */
+  hostname?: string;
   /** Bytes. */
   traffic_limit?: number;
 }
@@ -162,6 +165,14 @@ export class Client {
     const { authenticator } = this.#transport;
     if (authenticator.hasKey) return authenticator.signIn(lifetimeSeconds);
     return this.#transport.call('POST', '/api/auth/token/', { expires_in: lifetimeSeconds });
+  }
+
+  /** A URL that signs a browser in to the hub's console, once. The code is in the fragment, which no server is sent. */
+  async consoleLink(): Promise<{ url: string; expires_at: string }> {
+    const { token } = await this.issueToken(CONSOLE_LIFETIME_SECONDS);
+    const response = await this.#transport.sendAs(token, '/api/auth/link/', { method: 'POST' });
+    const { code, expires_at } = await readEntity<{ code: string; expires_at: string }>(response);
+    return { url: `${this.address}/#link=${encodeURIComponent(code)}`, expires_at };
   }
 
   /** Stops a long-running agent. */

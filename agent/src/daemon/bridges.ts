@@ -4,6 +4,7 @@ import { generateIdentity, identityOfName } from '../../../protocol/identity.ts'
 import type { ConnectionOptions } from '../client/options.ts';
 import { hasStatus } from '../client/request.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
+import { parseExpiry } from '../guard-options.ts';
 import { makeTunnel } from '../spec/make-tunnel.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
@@ -12,6 +13,18 @@ import type { DaemonState, SavedBridge } from './state.ts';
 
 const MAX_BRIDGES = 1000;
 const OPEN_TIMEOUT_MS = 15_000;
+
+const nameOf = (spec: TunnelSpec): string => spec.hostname ?? spec.name ?? '';
+
+/** Settles what would otherwise come out differently after a restart. */
+function pinDown(spec: TunnelSpec): TunnelSpec {
+  try {
+    const expires = spec.expires && new Date(parseExpiry(spec.expires)).toISOString();
+    return { ...spec, name: spec.name ?? (spec.hostname ? undefined : generateIdentity()), expires };
+  } catch (error) {
+    throw new Failure(400, errorMessage(error));
+  }
+}
 
 /** The long-running agent's bridges: what is saved of them, and the tunnels of those that run. */
 export class Bridges {
@@ -37,7 +50,7 @@ export class Bridges {
     for (const { enabled, spec, identity } of this.#state.data.bridges) {
       if (!enabled) continue;
       this.#open(spec).catch((error) => {
-        this.#log(`${spec.name}: ${errorMessage(error)}`);
+        this.#log(`${nameOf(spec)}: ${errorMessage(error)}`);
         // It stays enabled, so that the next start tries again.
         this.#change(identity, { error: errorMessage(error) });
       });
@@ -45,10 +58,10 @@ export class Bridges {
   }
 
   async create(wanted: TunnelSpec): Promise<BridgeEntity> {
-    const spec = { ...wanted, name: wanted.name ?? generateIdentity() };
-    const identity = identityOfName(spec.name);
+    const spec = pinDown(wanted);
+    const identity = identityOfName(nameOf(spec));
     if (this.#find(identity) || this.#running.has(identity))
-      throw new Failure(409, `There is a bridge called "${spec.name}". Remove it first.`);
+      throw new Failure(409, `There is a bridge called "${nameOf(spec)}". Remove it first.`);
     if (this.#state.data.bridges.length >= MAX_BRIDGES)
       throw new Failure(429, `There are ${MAX_BRIDGES} bridges. Remove some.`);
     const { url, target } = await this.#openNow(spec);
@@ -91,7 +104,7 @@ export class Bridges {
   }
 
   /** For a caller who waits, and so needs an answer even if the hub gives none. */
-  async #openNow(spec: SavedBridge['spec']): Promise<Tunnel> {
+  async #openNow(spec: TunnelSpec): Promise<Tunnel> {
     const controller = new AbortController();
     const timer = setTimeout(() => controller.abort(new Error('The hub did not answer. Try again.')), OPEN_TIMEOUT_MS);
     try {
@@ -105,12 +118,12 @@ export class Bridges {
     }
   }
 
-  async #open(spec: SavedBridge['spec'], signal?: AbortSignal): Promise<Tunnel> {
-    const identity = identityOfName(spec.name);
+  async #open(spec: TunnelSpec, signal?: AbortSignal): Promise<Tunnel> {
+    const identity = identityOfName(nameOf(spec));
     const tunnel = makeTunnel(spec, { ...this.#connection, signal });
     this.#running.set(identity, tunnel);
-    tunnel.on('notice', (message) => this.#log(`${spec.name}: ${message}`));
-    tunnel.on('state', (state, reason) => this.#log(`${spec.name}: ${state}${reason ? ` (${reason})` : ''}`));
+    tunnel.on('notice', (message) => this.#log(`${nameOf(spec)}: ${message}`));
+    tunnel.on('state', (state, reason) => this.#log(`${nameOf(spec)}: ${state}${reason ? ` (${reason})` : ''}`));
     tunnel.once('close', (error) => {
       this.#draining.delete(tunnel);
       if (this.#running.get(identity) !== tunnel) return;
@@ -157,7 +170,7 @@ export class Bridges {
     return {
       index,
       identity,
-      name: spec.name,
+      name: nameOf(spec),
       url: tunnel?.url || url,
       protocol: spec.protocol ?? 'http',
       target,

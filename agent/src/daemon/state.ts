@@ -8,7 +8,8 @@ export interface SavedBridge {
   url: string;
   /** The upstream, for people to read. */
   target: string;
-  spec: TunnelSpec & { name: string };
+  /** Always with a name or a hostname, and with any expiry as a moment. */
+  spec: TunnelSpec;
   /** Whether it connects when the agent starts. */
   enabled: boolean;
   error: string | null;

@@ -1,30 +1,37 @@
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
-import type { Frame } from '../../../protocol/link/frames.ts';
+import { EMPTY, type Frame } from '../../../protocol/link/frames.ts';
 import { RequestHead } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
-import type { RequestSummary } from '../bridge/events.ts';
 import type { Service } from '../bridge/service.ts';
-import type { Upstream } from '../upstream/upstream.ts';
-import { Exchange } from './exchange.ts';
+import type { Router } from '../upstream/router.ts';
+import { Exchange, type ExchangeRules } from './exchange.ts';
 import { HttpStream } from './http-stream.ts';
+import type { Recorder } from './recorder.ts';
 import { SocketStream } from './socket-stream.ts';
 
-/** Serves HTTP and WebSocket visitors from an upstream. */
+export type StartRecording = (head: RequestHead, isReplay: boolean) => Recorder;
+
+/** Serves HTTP and WebSocket visitors from a tunnel's upstreams. */
 export class HttpService implements Service {
-  readonly #upstream: Upstream;
-  readonly #onRequest: (summary: RequestSummary) => void;
+  startRecording: StartRecording | undefined;
+  readonly #router: Router;
+  readonly #rules: ExchangeRules;
   readonly #sockets = new Set<SocketStream>();
   #draining = false;
 
-  constructor(upstream: Upstream, onRequest: (summary: RequestSummary) => void) {
-    this.#upstream = upstream;
-    this.#onRequest = onRequest;
+  constructor(router: Router, rules: ExchangeRules) {
+    this.#router = router;
+    this.#rules = rules;
   }
 
-  accept(stream: Stream): void {
+  open(): Promise<unknown> {
+    return Promise.all(this.#router.all.map((upstream) => upstream.open()));
+  }
+
+  accept(stream: Stream, isReplay = false): void {
     stream.handler = {
       onFrame: (frame) => {
-        stream.handler = this.#serve(stream, frame);
+        stream.handler = this.#serve(stream, frame, isReplay);
       },
       onReset() {},
     };
@@ -36,15 +43,21 @@ export class HttpService implements Service {
   }
 
   close(): Promise<unknown> {
-    return this.#upstream.close();
+    return Promise.all(this.#router.all.map((upstream) => upstream.close()));
   }
 
-  #serve(stream: Stream, frame: Frame): StreamHandler {
+  #serve(stream: Stream, frame: Frame, isReplay: boolean): StreamHandler {
     const head = RequestHead.decode(frame.payload);
     // An absolute target would ask an upstream that is itself a proxy to go elsewhere.
     if (!head.target.startsWith('/')) throw new ProtocolError('a request target starts with a slash');
     stream.consume(frame);
-    const exchange = new Exchange(head, this.#upstream, this.#onRequest);
+    const exchange = new Exchange(
+      head,
+      this.#router.upstreamFor(head.target),
+      this.#rules,
+      this.startRecording?.(head, isReplay),
+    );
+    if (frame.end || head.websocket) exchange.recorder?.requestData(EMPTY, true);
     if (!head.websocket) return new HttpStream(stream, exchange, !frame.end);
     const socket = new SocketStream(stream, exchange, () => this.#sockets.delete(socket));
     this.#sockets.add(socket);

@@ -40,6 +40,7 @@ export class HttpStream implements StreamHandler, Dispatcher.DispatchHandler {
 
   onFrame(frame: Frame): void {
     if (frame.type !== FrameType.Data) throw new ProtocolError(`frame type ${frame.type} in a request body`);
+    this.#exchange.recorder?.requestData(frame.payload, frame.end);
     this.#body?.push(frame);
   }
 

@@ -1,43 +1,64 @@
+import type { RequestHead } from '../../../protocol/link/messages.ts';
+import type { GuardOptions } from '../guard-options.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel.ts';
 import type { UpstreamOptions } from '../upstream/options.ts';
+import { Router } from '../upstream/router.ts';
 import { requireTarget } from '../upstream/target.ts';
-import { Upstream } from '../upstream/upstream.ts';
-import { HttpService } from './http-service.ts';
+import { type HeaderEditOptions, headerEdit } from './header-edits.ts';
+import { HttpService, type StartRecording } from './http-service.ts';
+import { sendLocally } from './local-request.ts';
 
-export interface ExposeOptions extends TunnelOptions, UpstreamOptions {
+export interface ExposeOptions extends TunnelOptions, UpstreamOptions, GuardOptions, HeaderEditOptions {
   /** A port on this machine. */
   port?: number;
-  /** Instead of `port`: `host:3000`, `https://host:port`, or the path of a Unix socket. */
+  /** Instead of `port`: `host:3000`, `https://host:port`, or the path of a Unix socket or a folder. */
   target?: string;
+  /** Instead of `name`: a custom hostname that the hub's admin has allowed. */
+  hostname?: string;
 }
 
 /** A tunnel for HTTP and WebSockets. Make one yourself, rather than with `expose`, to hear its first events. */
 export class HttpTunnel extends Tunnel {
-  readonly #upstream: Upstream;
+  readonly #router: Router;
+  readonly #service: HttpService;
 
   constructor(options: ExposeOptions) {
     super(options);
-    this.#upstream = new Upstream(requireTarget(options), options, (message) => this.emit('notice', message));
+    this.#router = new Router(requireTarget(options), options, (message) => this.emit('notice', message));
+    this.#service = new HttpService(this.#router, {
+      editRequest: headerEdit(options.requestHeaders, options.removeRequestHeaders),
+      editResponse: headerEdit(options.responseHeaders, options.removeResponseHeaders),
+      onDone: (request) => this.emit('request', request),
+    });
   }
 
   get target(): string {
-    return this.#upstream.dialer.name;
+    return this.#router.fallback.dialer.name;
   }
 
   async open(): Promise<this> {
-    await this.connect(
-      new HttpService(this.#upstream, (request) => this.emit('request', request)),
-      `http ${this.target}`,
-    );
+    await this.connect(this.#service, `http ${this.target}`);
     return this;
   }
 
-  /** Emits a notice if the upstream takes no connections. */
+  /** Emits a notice for each upstream that takes no connections. */
   async checkUpstream(): Promise<void> {
-    await this.#upstream.dialer.dial().then(
-      (socket) => socket.destroy(),
-      (error) => this.#upstream.dialer.complain(error),
-    );
+    const check = ({ dialer }: Router['fallback']) =>
+      dialer.dial().then(
+        (socket) => socket.destroy(),
+        (error) => dialer.complain(error),
+      );
+    await Promise.all(this.#router.all.map(check));
+  }
+
+  /** @internal */
+  record(start: StartRecording): void {
+    this.#service.startRecording = start;
+  }
+
+  /** @internal */
+  replay(head: RequestHead, body: Uint8Array): Promise<void> {
+    return sendLocally((stream) => this.#service.accept(stream, true), head, body);
   }
 }
 

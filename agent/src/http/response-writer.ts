@@ -27,10 +27,12 @@ export class ResponseWriter implements ResponseSink {
   head(status: number, statusText: string, headers: HeaderList): void {
     this.#status = status;
     this.#held = { status, statusText, headers: this.#exchange.responseHeaders(headers), body: EMPTY };
+    this.#exchange.recorder?.responseHead(status, statusText, this.#held.headers);
     process.nextTick(() => this.release());
   }
 
   data(bytes: Uint8Array): boolean {
+    this.#exchange.recorder?.responseData(bytes);
     if (this.#held?.body.length === 0 && bytes.length <= INITIAL_WINDOW) {
       this.#held.body = bytes;
       return true;
@@ -42,6 +44,7 @@ export class ResponseWriter implements ResponseSink {
   end(): void {
     if (this.#held) this.release(true);
     else this.#stream.write(FrameType.Data, EMPTY, true);
+    this.#exchange.recorder?.end();
     this.#exchange.done(this.#status);
   }
 
@@ -49,10 +52,15 @@ export class ResponseWriter implements ResponseSink {
   fail(error: unknown): void {
     this.release();
     this.#stream.write(FrameType.Fail, EMPTY, true);
-    this.#exchange.done(this.#status || BAD_GATEWAY, this.#exchange.upstream.dialer.complain(error));
+    const { recorder, upstream } = this.#exchange;
+    const problem = upstream.dialer.complain(error);
+    if (!this.started) recorder?.responseHead(BAD_GATEWAY, '', []);
+    recorder?.end(problem);
+    this.#exchange.done(this.#status || BAD_GATEWAY, problem);
   }
 
   visitorLeft(): void {
+    this.#exchange.recorder?.end('The visitor left before the end.');
     this.#exchange.done(this.#status);
   }
 

@@ -57,6 +57,7 @@ export class SocketStream implements StreamHandler {
     }
     if (frame.type < FrameType.Data) throw new ProtocolError(`frame type ${frame.type} on an open WebSocket`);
     const message = this.#assembler.add(frame);
+    if (message) this.#exchange.recorder?.message(true, frame.type === FrameType.Text, message);
     const consume = () => this.#stream.consume(frame);
     if (!message || this.#socket?.readyState !== WebSocket.OPEN) consume();
     else this.#socket.send(message, { binary: frame.type === FrameType.Binary }, consume);
@@ -112,9 +113,11 @@ export class SocketStream implements StreamHandler {
     this.#writer.release();
     this.#exchange.done(SWITCHING_PROTOCOLS);
     socket.on('message', (data: Buffer, isBinary) => {
+      this.#exchange.recorder?.message(false, !isBinary, data);
       if (!this.#stream.write(isBinary ? FrameType.Binary : FrameType.Text, data)) socket.pause();
     });
     socket.once('close', (code, reason) => {
+      this.#exchange.recorder?.end();
       this.#stream.write(FrameType.Close, SocketClose.encode({ code, reason: reason.toString() }), true);
     });
     if (this.#leaving) this.goAway();

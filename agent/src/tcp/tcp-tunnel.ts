@@ -26,6 +26,10 @@ export class TcpTunnel extends Tunnel {
     super(options);
     const { secret, resumeTimeoutMs = TCP_RESUME_WINDOW_MS } = options;
     const target = requireTarget(options);
+    if (target.kind === 'folder') throw new UsageError('A folder is served over HTTP. Use "portspan http".');
+    if (['basicAuth', 'bearer', 'rateLimit', 'verifyWebhook'].some((guard) => guard in options)) {
+      throw new UsageError('A TCP tunnel can be guarded by address and expiry only.');
+    }
     if (target.kind === 'tcp' && target.tls)
       throw new UsageError('A TCP tunnel passes TLS through as it is. Give host:port.');
     if (secret !== undefined && !/^[!-~]{16,256}$/.test(secret)) {

@@ -10,4 +10,8 @@ export interface DialOptions {
 export interface UpstreamOptions extends DialOptions {
   /** `auto` (the default), `keep`, `rewrite`, or the Host to send. */
   hostHeader?: string;
+  /** More targets by path prefix, such as `{ '/api': 4000 }`. */
+  routes?: Record<string, string | number>;
+  /** For a folder: answers unknown pages with its index.html. */
+  spa?: boolean;
 }

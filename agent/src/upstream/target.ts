@@ -1,17 +1,22 @@
+import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { UsageError } from '../errors.ts';
 
-export type Target = { kind: 'tcp'; host: string; port: number; tls: boolean } | { kind: 'socket'; path: string };
+export type Target =
+  { kind: 'tcp'; host: string; port: number; tls: boolean } | { kind: 'socket' | 'folder'; path: string };
 
-const EXAMPLES = 'Give a port (3000), host:port, http(s)://host:port or the path of a Unix socket.';
+const EXAMPLES = 'Give a port (3000), host:port, http(s)://host:port, or the path of a Unix socket or a folder.';
 
-/** Reads `3000`, `host:3000`, `http(s)://host:port`, `unix:PATH` or a path. */
-export function parseTarget(typed: string | number): Target {
+/** Reads `3000`, `host:3000`, `http(s)://host:port`, `unix:PATH`, or a path from `base`. */
+export function parseTarget(typed: string | number, base = '.'): Target {
   const text = String(typed).trim();
-  if (/^unix:/i.test(text)) return { kind: 'socket', path: resolve(text.replace(/^unix:(\/\/)?/i, '')) };
+  if (/^unix:/i.test(text)) return { kind: 'socket', path: resolve(base, text.replace(/^unix:(\/\/)?/i, '')) };
   const hasScheme = text.includes('://');
-  if (!hasScheme && /[/\\]|\.sock$/.test(text) && !/^[^/]+:\d+\/$/.test(text))
-    return { kind: 'socket', path: resolve(text) };
+  if (!hasScheme && !/^(\d*|[^/]*:\d+\/?)$/.test(text)) {
+    const path = resolve(base, text);
+    if (existsSync(path) && statSync(path).isDirectory()) return { kind: 'folder', path };
+    if (/[/\\]|\.sock$/.test(text)) return { kind: 'socket', path };
+  }
 
   const hostAndPort = /^:?-?[\d.]+$/.test(text) ? `localhost:${text.replace(':', '')}` : text;
   const url = URL.parse(hasScheme ? text : `tcp://${hostAndPort}`);

@@ -1,6 +1,7 @@
 import Pool from 'undici/lib/dispatcher/pool.js';
 import { toError } from '../errors.ts';
 import { Dialer } from './dialer.ts';
+import { FolderServer } from './folder-server.ts';
 import { HostPolicy } from './host-policy.ts';
 import type { UpstreamOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';
@@ -13,9 +14,12 @@ export class Upstream {
   readonly dialer: Dialer;
   readonly hosts: HostPolicy;
   readonly pool: Pool;
+  readonly #files: FolderServer | undefined;
 
   constructor(target: Target, options: UpstreamOptions, notify: (message: string) => void) {
-    this.dialer = new Dialer(target, options, notify);
+    this.#files = target.kind === 'folder' ? new FolderServer(target.path, options.spa ?? false) : undefined;
+    const dialled: Target = this.#files ? { kind: 'socket', path: this.#files.socketPath } : target;
+    this.dialer = new Dialer(dialled, options, notify, describeTarget(target));
     this.hosts = new HostPolicy(target, options.hostHeader ?? 'auto', (host) =>
       notify(`${describeTarget(target)} refuses the public Host, so it now gets "Host: ${host}" (see --host-header).`),
     );
@@ -32,7 +36,12 @@ export class Upstream {
     });
   }
 
+  async open(): Promise<void> {
+    await this.#files?.listen();
+  }
+
   close(): Promise<void> {
+    this.#files?.close();
     return this.pool.destroy().catch(() => {});
   }
 }

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import type { AgentStatEntity, BridgeEntity } from '../../../../protocol/entities.ts';
 import { findAgent } from '../../daemon/find-agent.ts';
-import { parseTarget } from '../../upstream/target.ts';
+import { anchorPaths } from '../../spec/anchor-paths.ts';
 import { connectCommand } from '../connect-command.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printList, trafficColumns } from '../listing.ts';
@@ -31,9 +31,9 @@ export function addBridgeCommands(program: Command, context: Context): void {
     .argument('<target>', 'as for "portspan http", on the agent\'s machine')
     .action(async (typed: string, flags: TunnelFlags) => {
       // The agent has a working folder of its own, so a path is made absolute here.
-      const target = parseTarget(typed);
+      const spec = anchorPaths(specOf(typed, flags), '.');
       const agent = await findAgent(context.connection);
-      const made = await agent.bridges.create(specOf(target.kind === 'tcp' ? typed : target.path, flags));
+      const made = await agent.bridges.create(spec);
       const lines = [`${made.url} → ${made.target}`];
       if (made.secret)
         lines.push(connectCommand({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));

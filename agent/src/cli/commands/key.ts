@@ -8,7 +8,7 @@ import type {
   Permission,
   Quota,
 } from '../../../../protocol/entities.ts';
-import { formatBytes } from '../../../../protocol/format.ts';
+import { formatQuota } from '../../../../protocol/format.ts';
 import type { Client } from '../../client/client.ts';
 import { homePath } from '../../home/files.ts';
 import { generateKeyFiles, loadPublicKey } from '../../home/key-files.ts';
@@ -24,14 +24,9 @@ interface GrantFlags extends AgentFlag {
   maxBytes?: number;
 }
 
-const describeQuota = ({ proxies, bytes }: Quota): string =>
-  [proxies !== undefined && `${proxies} proxies`, bytes !== undefined && formatBytes(bytes)]
-    .filter(Boolean)
-    .join(', ') || 'none';
-
 const GRANT_COLUMNS: Column<Grant>[] = [
   ['PERMISSIONS', 16, (grant) => grant.permissions.join(',')],
-  ['QUOTA', 20, (grant) => describeQuota(grant.quota)],
+  ['QUOTA', 20, (grant) => formatQuota(grant.quota)],
 ];
 const KEY_COLUMNS: Column<KeyEntity>[] = [
   ['IDENTITY', 24, (key) => key.identity],
@@ -68,9 +63,7 @@ export function addKeyCommands(program: Command, context: Context): void {
   const key = program.command('key').description('manage who may sign in');
   const report = (entity: KeyEntity, verb: string) =>
     context.output.result(entity, () =>
-      printable(
-        `${verb} ${entity.identity} (${entity.permissions.join(', ')}; quota: ${describeQuota(entity.quota)}).`,
-      ),
+      printable(`${verb} ${entity.identity} (${entity.permissions.join(', ')}; quota: ${formatQuota(entity.quota)}).`),
     );
 
   key

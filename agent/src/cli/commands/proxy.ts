@@ -30,9 +30,14 @@ export function addProxyCommands(program: Command, context: Context): void {
     .description('create a proxy, and show its credentials this once')
     .argument('[name]', 'the subdomain')
     .option('--name <name>', 'the same')
+    .option('--hostname <hostname>', 'a custom hostname instead')
     .option('--traffic-limit <size>', 'such as 500MB', bytes)
-    .action(async (name: string | undefined, flags: { name?: string; trafficLimit?: number }) => {
-      const made = await context.client.proxies.create({ name: name ?? flags.name, traffic_limit: flags.trafficLimit });
+    .action(async (name: string | undefined, flags: { name?: string; hostname?: string; trafficLimit?: number }) => {
+      const made = await context.client.proxies.create({
+        name: name ?? flags.name,
+        hostname: flags.hostname,
+        traffic_limit: flags.trafficLimit,
+      });
       printFields(context.output, made, {
         Name: made.name,
         URL: made.url,

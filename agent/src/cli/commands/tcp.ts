@@ -6,7 +6,7 @@ import { UsageError } from '../../errors.ts';
 import type { Connector } from '../../tcp/connector.ts';
 import type { Context } from '../context.ts';
 import { port } from '../parse.ts';
-import { serveSpecs } from '../serve.ts';
+import { serve } from '../serve.ts';
 import { onInterrupt } from '../signals.ts';
 import { addTcpFlags, addTunnelFlags, credentialsFlag, specOf, type TunnelFlags } from '../tunnel-flags.ts';
 
@@ -47,7 +47,7 @@ export function addTcpCommands(program: Command, context: Context): void {
     .argument('<target>', '22, host:22 or a Unix socket')
     .addOption(credentialsFlag())
     .action((target: string, flags: TunnelFlags) =>
-      serveSpecs(context, [specOf(target, { ...flags, tcp: true })], flags),
+      serve(context, new Map([['', specOf(target, { ...flags, tcp: true })]]), flags),
     );
 
   addTcpFlags(program.command('connect'))

@@ -1,0 +1,76 @@
+import { MiB } from '../../../protocol/link/limits.ts';
+import type { RequestHead } from '../../../protocol/link/messages.ts';
+import type { HttpTunnel } from '../http/http-tunnel.ts';
+import type { Recorder } from '../http/recorder.ts';
+import { Capture, sizeOf } from './capture.ts';
+
+const MAX_CAPTURES = 500;
+const MAX_HELD_BYTES = 48 * MiB;
+
+/** What a live exchange holds of its capture, so that one which is dropped from the store is really freed. */
+class Tap implements Recorder {
+  capture: Capture | undefined;
+
+  requestData(...args: Parameters<Recorder['requestData']>): void {
+    this.capture?.requestData(...args);
+  }
+
+  responseHead(...args: Parameters<Recorder['responseHead']>): void {
+    this.capture?.responseHead(...args);
+  }
+
+  responseData(bytes: Uint8Array): void {
+    this.capture?.responseData(bytes);
+  }
+
+  message(...args: Parameters<Recorder['message']>): void {
+    this.capture?.message(...args);
+  }
+
+  end(problem?: string): void {
+    this.capture?.end(problem);
+  }
+}
+
+/** The latest exchanges, within a count and a size. The oldest go first. */
+export class CaptureStore {
+  /** Rises with each change. */
+  revision = 0;
+  #taps: Tap[] = [];
+  #heldBytes = 0;
+
+  /** Newest first. */
+  get all(): Capture[] {
+    return this.#taps.flatMap(({ capture }) => capture ?? []).reverse();
+  }
+
+  find(id: string): Capture | undefined {
+    return this.#taps.find(({ capture }) => capture?.id === id)?.capture;
+  }
+
+  begin(tunnel: HttpTunnel, head: RequestHead, isReplay: boolean): Recorder {
+    const tap = new Tap();
+    tap.capture = new Capture(tunnel, head, isReplay, this.#onChange);
+    this.#taps.push(tap);
+    this.#onChange(tap.capture, head.target.length + sizeOf(head.headers));
+    return tap;
+  }
+
+  clear(): void {
+    while (this.#taps.length > 0) this.#dropOldest();
+    this.revision++;
+  }
+
+  readonly #onChange = (capture: Capture, addedBytes: number): void => {
+    capture.revision = ++this.revision;
+    capture.heldBytes += addedBytes;
+    this.#heldBytes += addedBytes;
+    while (this.#taps.length > MAX_CAPTURES || this.#heldBytes > MAX_HELD_BYTES) this.#dropOldest();
+  };
+
+  #dropOldest(): void {
+    const tap = this.#taps.shift();
+    this.#heldBytes -= tap?.capture?.heldBytes ?? 0;
+    if (tap) tap.capture = undefined;
+  }
+}

@@ -1,0 +1,143 @@
+import { type HeaderList, headerValue } from '../../../protocol/headers.ts';
+import type { CaptureSummary } from '../../../protocol/inspector/entities.ts';
+import { KiB, MiB } from '../../../protocol/link/limits.ts';
+import type { RequestHead } from '../../../protocol/link/messages.ts';
+import type { HttpTunnel } from '../http/http-tunnel.ts';
+import type { Recorder } from '../http/recorder.ts';
+
+export const MAX_BODY_BYTES = 1 * MiB;
+const MAX_MESSAGES = 200;
+const MAX_MESSAGE_BYTES = 16 * KiB;
+
+/** The start of a body. */
+export class KeptBody {
+  size = 0;
+  hasEnded = false;
+  #buffer: Buffer | undefined;
+  #length = 0;
+
+  get bytes(): Buffer {
+    return this.#buffer?.subarray(0, this.#length) ?? Buffer.alloc(0);
+  }
+
+  get isWhole(): boolean {
+    return this.hasEnded && this.#length === this.size;
+  }
+
+  /** Returns how much more memory it now takes. */
+  add(bytes: Uint8Array): number {
+    const [before, wanted] = [this.#buffer?.length ?? 0, Math.min(MAX_BODY_BYTES, this.#length + bytes.length)];
+    this.size += bytes.length;
+    if (wanted === this.#length) return 0;
+    if (wanted > before) {
+      const larger = Buffer.allocUnsafe(Math.min(MAX_BODY_BYTES, Math.max(wanted, 2 * before)));
+      this.#buffer?.copy(larger);
+      this.#buffer = larger;
+    }
+    this.#buffer?.set(bytes.subarray(0, wanted - this.#length), this.#length);
+    this.#length = wanted;
+    return (this.#buffer?.length ?? 0) - before;
+  }
+}
+
+export interface KeptMessage {
+  fromVisitor: boolean;
+  isText: boolean;
+  atMs: number;
+  size: number;
+  bytes: Buffer;
+}
+
+/** One exchange, as the visitor saw it. */
+export class Capture implements Recorder {
+  readonly tunnel: HttpTunnel;
+  readonly head: RequestHead;
+  readonly isReplay: boolean;
+  readonly startedAt = Date.now();
+  readonly request = new KeptBody();
+  readonly response = new KeptBody();
+  readonly messages: KeptMessage[] = [];
+  droppedMessages = 0;
+  status = 0;
+  statusText = '';
+  responseHeaders: HeaderList = [];
+  waitedMs: number | undefined;
+  durationMs: number | undefined;
+  error: string | undefined;
+  revision = 0;
+  heldBytes = 0;
+  readonly #start = performance.now();
+  readonly #onChange: (capture: Capture, addedBytes: number) => void;
+
+  constructor(
+    tunnel: HttpTunnel,
+    head: RequestHead,
+    isReplay: boolean,
+    onChange: (capture: Capture, addedBytes: number) => void,
+  ) {
+    this.tunnel = tunnel;
+    this.head = head;
+    this.isReplay = isReplay;
+    this.#onChange = onChange;
+  }
+
+  get id(): string {
+    return this.head.fingerprint;
+  }
+
+  get url(): string {
+    return new URL(this.tunnel.url).origin + this.head.target;
+  }
+
+  get summary(): CaptureSummary {
+    const { id, status, startedAt, durationMs, isReplay, error, revision, head } = this;
+    const isEvents = headerValue(this.responseHeaders, 'content-type')?.includes('text/event-stream');
+    const kind = status === 101 ? 'websocket' : isEvents ? 'events' : 'http';
+    const about = {
+      tunnel: this.tunnel.name,
+      method: head.method,
+      path: head.target,
+      responseBytes: this.response.size,
+    };
+    return { id, ...about, status, startedAt, durationMs, kind, isReplay, error, revision };
+  }
+
+  requestData(bytes: Uint8Array, end: boolean): void {
+    this.request.hasEnded = end;
+    this.#onChange(this, this.request.add(bytes));
+  }
+
+  responseHead(status: number, statusText: string, headers: HeaderList): void {
+    this.status = status;
+    this.statusText = statusText;
+    this.responseHeaders = headers;
+    this.waitedMs = this.#elapsed;
+    this.#onChange(this, sizeOf(headers));
+  }
+
+  responseData(bytes: Uint8Array): void {
+    this.#onChange(this, this.response.add(bytes));
+  }
+
+  message(fromVisitor: boolean, isText: boolean, all: Uint8Array): void {
+    const bytes = Buffer.from(all.subarray(0, MAX_MESSAGE_BYTES));
+    const isFull =
+      this.messages.push({ fromVisitor, isText, atMs: this.#elapsed, size: all.length, bytes }) > MAX_MESSAGES;
+    if (isFull) this.droppedMessages++;
+    this.#onChange(this, bytes.length - ((isFull && this.messages.shift()?.bytes.length) || 0));
+  }
+
+  end(problem?: string): void {
+    if (this.durationMs !== undefined) return;
+    this.durationMs = this.#elapsed;
+    this.error = problem;
+    this.response.hasEnded = problem === undefined;
+    this.#onChange(this, 0);
+  }
+
+  get #elapsed(): number {
+    return performance.now() - this.#start;
+  }
+}
+
+export const sizeOf = (headers: HeaderList): number => headers.reduce((sum, text) => sum + text.length, 0);

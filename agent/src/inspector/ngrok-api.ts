@@ -1,0 +1,118 @@
+/** The part of ngrok's local API that scripts use, in its shapes. Nothing is masked here, since scripts need the values. */
+import { STATUS_CODES } from 'node:http';
+import { Hono } from 'hono';
+import { HTTPException } from 'hono/http-exception';
+import { type HeaderList, headerPairs, headerValue } from '../../../protocol/headers.ts';
+import { HttpTunnel } from '../http/http-tunnel.ts';
+import type { Tunnel } from '../tunnel.ts';
+import type { Capture, KeptBody } from './capture.ts';
+import type { CaptureStore } from './capture-store.ts';
+import { replay } from './replay.ts';
+
+const proto = 'HTTP/1.1';
+const NANOSECONDS_PER_MS = 1e6;
+
+export function requireCapture(store: CaptureStore, id: unknown): Capture {
+  const capture = typeof id === 'string' ? store.find(id) : undefined;
+  if (!capture) throw new HTTPException(404, { message: 'No request with this id is kept.' });
+  return capture;
+}
+
+/** Header names as Go writes them, each with a list of values; `raw` is the whole message in base64. */
+function messageOf(firstLine: string, list: HeaderList, body: KeptBody) {
+  const pairs = Array.from(
+    headerPairs(list),
+    ([name, value]) => [name.toLowerCase().replace(/(^|-)\w/g, (start) => start.toUpperCase()), value] as const,
+  );
+  const headers = new Map<string, string[]>();
+  for (const [name, value] of pairs) headers.set(name, [...(headers.get(name) ?? []), value]);
+  const head = [firstLine, ...pairs.map((pair) => pair.join(': ')), '', ''].join('\r\n');
+  const isChunked = headers.has('Transfer-Encoding');
+  // The body is kept without its chunks, so it is framed again to match its headers.
+  const before = isChunked && body.size > 0 ? `${body.bytes.length.toString(16)}\r\n` : '';
+  const after = isChunked && body.isWhole ? `${before && '\r\n'}0\r\n\r\n` : '';
+  const raw = Buffer.concat([Buffer.from(head + before), body.bytes, Buffer.from(after)]).toString('base64');
+  return { proto, headers: Object.fromEntries(headers), raw, ...(!body.isWhole && { truncated: true }) };
+}
+
+function requestOf({
+  id,
+  tunnel,
+  head,
+  startedAt,
+  durationMs = 0,
+  status,
+  statusText,
+  responseHeaders,
+  request,
+  response,
+}: Capture) {
+  const statusLine = `${status} ${statusText || STATUS_CODES[status]}`;
+  return {
+    uri: `/api/requests/http/${id}`,
+    id,
+    tunnel_name: tunnel.name,
+    remote_addr: headerValue(head.headers, 'x-forwarded-for'),
+    start: new Date(startedAt).toISOString(),
+    duration: Math.round(durationMs * NANOSECONDS_PER_MS),
+    request: {
+      method: head.method,
+      uri: head.target,
+      ...messageOf(`${head.method} ${head.target} ${proto}`, head.headers, request),
+    },
+    response: status
+      ? { status: statusLine, status_code: status, ...messageOf(`${proto} ${statusLine}`, responseHeaders, response) }
+      : null,
+  };
+}
+
+function tunnelOf(tunnel: Tunnel, store: CaptureStore) {
+  const isHttp = tunnel instanceof HttpTunnel;
+  const kept = store.all.filter((capture) => capture.tunnel === tunnel);
+  const counts = { count: kept.length, gauge: kept.filter(({ durationMs }) => durationMs === undefined).length };
+  return {
+    name: tunnel.name,
+    ID: tunnel.identity,
+    uri: `/api/tunnels/${tunnel.name}`,
+    public_url: tunnel.url,
+    proto: isHttp ? new URL(tunnel.url).protocol.slice(0, -1) : 'tcp',
+    config: { addr: tunnel.target, inspect: isHttp },
+    metrics: { conns: counts, http: { count: counts.count } },
+  };
+}
+
+export function ngrokApi(store: CaptureStore, openTunnels: () => Tunnel[]): Hono {
+  function requireTunnel(name: unknown): Tunnel {
+    // ngrok calls a tunnel from the command line by this name.
+    const tunnel = openTunnels().find((open) => open.name === name || name === 'command_line');
+    if (!tunnel) throw new HTTPException(404, { message: 'There is no tunnel of this name.' });
+    return tunnel;
+  }
+
+  return new Hono()
+    .get('/tunnels', (context) =>
+      context.json({ tunnels: openTunnels().map((tunnel) => tunnelOf(tunnel, store)), uri: '/api/tunnels' }),
+    )
+    .get('/tunnels/:name', (context) => context.json(tunnelOf(requireTunnel(context.req.param('name')), store)))
+    .get('/requests/http', (context) => {
+      const { limit, tunnel_name } = context.req.query();
+      const chosen = store.all.filter(
+        ({ tunnel }) => !tunnel_name || tunnel_name === 'command_line' || tunnel.name === tunnel_name,
+      );
+      return context.json({
+        uri: '/api/requests/http',
+        requests: chosen.slice(0, Number(limit) || undefined).map(requestOf),
+      });
+    })
+    .get('/requests/http/:id', (context) => context.json(requestOf(requireCapture(store, context.req.param('id')))))
+    .post('/requests/http', async (context) => {
+      const { id, tunnel_name } = await context.req.json();
+      const tunnel = tunnel_name ? requireTunnel(tunnel_name) : undefined;
+      await replay(requireCapture(store, id), {}, tunnel instanceof HttpTunnel ? tunnel : undefined).done;
+      return context.body(null, 204);
+    })
+    .delete('/requests/http', (context) => {
+      store.clear();
+      return context.body(null, 204);
+    });
+}

@@ -1,0 +1,52 @@
+import { randomUUID } from 'node:crypto';
+import { HTTPException } from 'hono/http-exception';
+import { headerValue, mapHeaders } from '../../../protocol/headers.ts';
+import type { ReplayEdits } from '../../../protocol/inspector/entities.ts';
+import { HEADER_NAME, HEADER_VALUE, isFraming } from '../http/header-edits.ts';
+import type { Capture } from './capture.ts';
+
+const MAX_HEAD_LENGTH = 64 * 1024;
+
+const refuse = (message: string, status: 400 | 409 = 400) => new HTTPException(status, { message });
+const isText = (value: unknown, pattern: RegExp): boolean => typeof value === 'string' && pattern.test(value);
+
+function checkEdits({ method = 'GET', path = '/', headers = [], body = '' }: ReplayEdits): void {
+  const isPair = (pair: unknown) =>
+    Array.isArray(pair) && pair.length === 2 && isText(pair[0], HEADER_NAME) && isText(pair[1], HEADER_VALUE);
+  if (!isText(method, /^[A-Z-]+$/) || method === 'CONNECT') throw refuse('A method is in capitals, such as POST.');
+  if (!isText(path, /^\/[!-~]*$/))
+    throw refuse('A path starts with a slash, and has spaces and accents percent-encoded.');
+  if (!Array.isArray(headers) || !headers.every(isPair))
+    throw refuse('Write each header as "Name: value", on a line of its own.');
+  if (path.length + headers.flat().join().length > MAX_HEAD_LENGTH)
+    throw refuse('The path and headers are too long. Shorten them.');
+  if (typeof body !== 'string') throw refuse('A body is text.');
+}
+
+/** Sends a captured request to the upstream again. `done` resolves once the answer is whole. */
+export function replay(
+  capture: Capture,
+  edits: ReplayEdits = {},
+  tunnel = capture.tunnel,
+): { id: string; done: Promise<void> } {
+  checkEdits(edits);
+  const { head, request } = capture;
+  if (head.websocket) throw refuse('A WebSocket cannot be replayed.', 409);
+  if (edits.body === undefined && !request.isWhole)
+    throw refuse('Only part of this body was kept. Edit the request, and give it a whole one.', 409);
+  const body = edits.body === undefined ? request.bytes : Buffer.from(edits.body);
+  const isStale = (name: string) => isFraming(name) || (edits.body !== undefined && name === 'content-encoding');
+  const headers = mapHeaders(edits.headers?.flat() ?? head.headers, (name, value) =>
+    isStale(name) ? undefined : value,
+  );
+  if (!headerValue(headers, 'host')) headers.push('host', new URL(tunnel.url).host);
+  if (body.length > 0) headers.push('content-length', String(body.length));
+  const again = {
+    fingerprint: randomUUID(),
+    method: edits.method ?? head.method,
+    target: edits.path ?? head.target,
+    headers,
+    websocket: false,
+  };
+  return { id: again.fingerprint, done: tunnel.replay(again, body) };
+}

@@ -1,0 +1,13 @@
+import { parseTarget } from '../upstream/target.ts';
+import type { TunnelSpec } from './tunnel-spec.ts';
+
+/** Makes a spec's paths absolute, for use away from `folder`. */
+export function anchorPaths(spec: TunnelSpec, folder: string): TunnelSpec {
+  const anchor = (typed: string | number) => {
+    const target = parseTarget(typed, folder);
+    return target.kind === 'tcp' ? typed : /^unix:/i.test(String(typed)) ? `unix:${target.path}` : target.path;
+  };
+  const routes =
+    spec.routes && Object.fromEntries(Object.entries(spec.routes).map(([prefix, to]) => [prefix, anchor(to)]));
+  return { ...spec, target: anchor(spec.target), routes };
+}

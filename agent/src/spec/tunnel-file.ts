@@ -1,0 +1,96 @@
+import { dirname, resolve } from 'node:path';
+import { type Document, isMap, isScalar, LineCounter, parseDocument, visit } from 'yaml';
+import { errorMessage, UsageError } from '../errors.ts';
+import { readText } from '../home/files.ts';
+import { anchorPaths } from './anchor-paths.ts';
+import { makeTunnel } from './make-tunnel.ts';
+import { TunnelFileSchema, TunnelSpecSchema } from './schema.ts';
+import type { TunnelSpec } from './tunnel-spec.ts';
+
+/** portspan.yaml. Every error names its line and its key, and never quotes a line, which may hold a secret. */
+export class TunnelFile {
+  readonly #path: string;
+  readonly #lines = new LineCounter();
+  readonly #document: Document;
+
+  constructor(path: string) {
+    this.#path = path;
+    // Pasted text often has no-break spaces where it had spaces.
+    const text = readText(path).replace(/(?<=^\s*|:)\u00a0+/gm, (spaces) => ' '.repeat(spaces.length));
+    this.#document = parseDocument(text, { lineCounter: this.#lines, prettyErrors: false, merge: true });
+    const [error] = this.#document.errors;
+    if (error)
+      throw new UsageError(
+        `${path}, line ${this.#lines.linePos(error.pos[0]).line}: ${error.message.split(/: |\n/)[0]}. Mend that line.`,
+      );
+  }
+
+  /** The named tunnels, or all. Only their `${VARIABLE}`s need to be set. */
+  specs(names: string[]): Map<string, TunnelSpec> {
+    const tunnels = this.#document.get('tunnels');
+    const pairs = isMap(tunnels) ? tunnels.items : [];
+    const known = pairs.map(({ key }) => String(key));
+    const missing = names.find((name) => !known.includes(name));
+    if (missing && known.length > 0)
+      throw new UsageError(`${this.#path} has no tunnel "${missing}". It has: ${known.join(', ')}.`);
+    const chosen = names.length > 0 ? [...new Set(names)] : known;
+    this.#expandVariables((name) => chosen.includes(name));
+
+    const { data, error } = TunnelFileSchema.safeParse(this.#document.toJS() ?? {});
+    const [issue] = error?.issues ?? [];
+    if (issue?.code === 'unrecognized_keys') {
+      const choices = Object.keys(issue.path.length > 0 ? TunnelSpecSchema.shape : TunnelFileSchema.shape);
+      throw this.#errorAt(
+        [...issue.path, issue.keys[0] ?? ''],
+        `there is no such key. Use one of: ${choices.join(', ')}`,
+      );
+    }
+    if (issue || chosen.length === 0) throw this.#errorAt(issue?.path ?? ['tunnels'], issue?.message ?? 'add a tunnel');
+    return new Map(chosen.map((name) => [name, this.#check(name, data?.tunnels[name] as TunnelSpec)]));
+  }
+
+  /** Tries each setting by itself, so that what only a tunnel can judge also gets its line. */
+  #check(name: string, written: TunnelSpec): TunnelSpec {
+    const folder = dirname(resolve(this.#path));
+    const complete = (spec: TunnelSpec) => ({
+      ...anchorPaths(spec, folder),
+      ca: spec.ca && readText(resolve(folder, spec.ca)),
+    });
+    const { target, protocol, allow_public_upstream } = written;
+    for (const [key, value] of [['target', target] as const, ...Object.entries(written)]) {
+      try {
+        makeTunnel(complete({ target, protocol, allow_public_upstream, [key]: value }), {});
+      } catch (error) {
+        throw this.#errorAt(['tunnels', name, key], errorMessage(error));
+      }
+    }
+    return complete(written);
+  }
+
+  #expandVariables(isChosen: (tunnel: string) => boolean): void {
+    visit(this.#document, {
+      Scalar: (role, node, ancestors) => {
+        if (role === 'key' || typeof node.value !== 'string') return;
+        const keys = ancestors.flatMap((ancestor) => ('key' in ancestor ? [String(ancestor.key)] : []));
+        node.value = node.value.replace(/\$\{(\w+)\}/g, (_, variable: string) => {
+          const value = process.env[variable];
+          if (!value && isChosen(keys[1] ?? ''))
+            throw this.#errorAt(keys, `the variable ${variable} is not set. Set it`);
+          return value || 'unset';
+        });
+      },
+    });
+  }
+
+  #errorAt(path: PropertyKey[], message: string): UsageError {
+    let node: unknown = this.#document.contents;
+    let offset = 0;
+    for (const step of path) {
+      const pair = isMap(node) ? node.items.find(({ key }) => String(key) === step) : undefined;
+      if (isScalar(pair?.key)) offset = pair.key.range?.[0] ?? offset;
+      node = pair?.value;
+    }
+    const where = `${this.#path}, line ${this.#lines.linePos(offset).line || 1}`;
+    return new UsageError(`${where}, ${path.map(String).join('.') || 'tunnels'}: ${message.replace(/\.$/, '')}.`);
+  }
+}
