@@ -1,0 +1,70 @@
+/** The hub's public API. The token stays in this tab's storage: unlike a cookie, no subdomain can set it or ride on it. */
+import type { Chunk } from '../../protocol/envelope.ts';
+
+const TOKEN_KEY = 'portspan-token';
+
+export const storedToken = (): string | null => sessionStorage.getItem(TOKEN_KEY);
+
+export function storeToken(token: string | null): void {
+  if (token) sessionStorage.setItem(TOKEN_KEY, token);
+  else sessionStorage.removeItem(TOKEN_KEY);
+  dispatchEvent(new Event('token'));
+}
+
+export class RefusedError extends Error {}
+
+interface CallOptions {
+  body?: object;
+  token?: string | null;
+  signal?: AbortSignal;
+}
+
+async function send(
+  method: string,
+  path: string,
+  { body, signal, token = storedToken() }: CallOptions,
+): Promise<Response> {
+  const headers = { 'content-type': 'application/json', ...(token && { authorization: `Bearer ${token}` }) };
+  const response = await fetch(`/api/${path}`, {
+    method,
+    headers,
+    signal,
+    body: body && JSON.stringify(body),
+    credentials: 'omit',
+  });
+  if (response.ok) return response;
+  if (response.status === 401 && token && token === storedToken()) storeToken(null);
+  const [first]: Chunk[] = await response.json().catch(() => []);
+  const message =
+    (first?.kind === 'status' && (first.payload.detail ?? first.payload.message)) ||
+    `The hub answered ${response.status}.`;
+  throw response.status < 500 ? new RefusedError(message) : new Error(message);
+}
+
+export async function call<Entity>(method: string, path: string, options: CallOptions = {}): Promise<Entity> {
+  const chunks: Chunk<Entity>[] = await (await send(method, path, options)).json();
+  return chunks.flatMap((chunk) => (chunk.kind === 'entity' ? [chunk.payload] : []))[0] as Entity;
+}
+
+/** Hands a list's rows to `onRows` as they arrive. Rejects if the stream breaks. */
+export async function stream<Entity>(
+  method: string,
+  path: string,
+  onRows: (rows: Entity[]) => void,
+  signal?: AbortSignal,
+): Promise<void> {
+  const response = await send(method, `${path}${path.includes('?') ? '&' : '?'}format=ndjson`, { signal });
+  const reader = response.body?.pipeThrough(new TextDecoderStream()).getReader();
+  let rest = '';
+  for (let next = await reader?.read(); next && !next.done; next = await reader?.read()) {
+    const lines = (rest + next.value).split('\n');
+    rest = lines.pop() ?? '';
+    if (lines.length > 0) onRows(lines.map((line) => JSON.parse(line)));
+  }
+}
+
+export async function listAll<Entity>(method: string, path: string, signal?: AbortSignal): Promise<Entity[]> {
+  const batches: Entity[][] = [];
+  await stream<Entity>(method, path, (rows) => batches.push(rows), signal);
+  return batches.flat();
+}

@@ -1,0 +1,69 @@
+import { render, type VNode } from 'preact';
+import { useEffect, useState } from 'preact/hooks';
+import type { CallerEntity } from '../../protocol/entities.ts';
+import { Problem, Tabs, TopBar } from '../shared/ui.tsx';
+import { call, storedToken, storeToken } from './api.ts';
+import { Events } from './events.tsx';
+import { Keys } from './keys.tsx';
+import { LiveHub } from './live-hub.ts';
+import { Proxies } from './proxies.tsx';
+import { SecureTunnels } from './secure-tunnels.tsx';
+import { enterByLink, SignIn } from './sign-in.tsx';
+import './console.css';
+
+const VIEWS = { Proxies, Keys, 'Secure tunnels': SecureTunnels, Events };
+type ViewName = keyof typeof VIEWS;
+
+/** However fast changes come, the page is drawn at most once a frame. */
+function useLiveHub(): LiveHub {
+  const [, redraw] = useState(0);
+  const [hub] = useState(() => {
+    let frame = 0;
+    return new LiveHub(() => {
+      cancelAnimationFrame(frame);
+      frame = requestAnimationFrame(redraw);
+    });
+  });
+  useEffect(() => () => hub.stop(), [hub]);
+  return hub;
+}
+
+function Console() {
+  const hub = useLiveHub();
+  const [caller, setCaller] = useState<CallerEntity>();
+  const [name, setName] = useState<ViewName>('Proxies');
+  const [dialog, setDialog] = useState<VNode>();
+  // Asked again once a hub that was away has answered.
+  useEffect(() => void call<CallerEntity>('GET', 'auth/inspect/').then(setCaller, () => {}), [hub.isLoaded]);
+
+  const { identity, permissions = [] } = caller ?? {};
+  const names = (Object.keys(VIEWS) as ViewName[]).filter((each) => each !== 'Keys' || permissions.includes('MASTER'));
+  const View = VIEWS[name];
+  return (
+    <>
+      <TopBar page="console">
+        <Tabs label="Views" names={names} chosen={name} onChoose={setName} />
+        <div class="bar grow number">
+          <span class="grow clip muted">{identity}</span>
+          <button type="button" class="quiet" onClick={() => storeToken(null)}>
+            Sign out
+          </button>
+        </div>
+      </TopBar>
+      <main class="view">
+        <Problem>{hub.problem}</Problem>
+        <View hub={hub} mayChange={caller !== undefined && !permissions.includes('READ_ONLY')} show={setDialog} />
+      </main>
+      {dialog}
+    </>
+  );
+}
+
+function draw(linkProblem?: string): void {
+  const token = storedToken();
+  render(token ? <Console key={token} /> : <SignIn key={linkProblem} linkProblem={linkProblem} />, document.body);
+}
+
+addEventListener('token', () => draw());
+addEventListener('hashchange', () => enterByLink().then(draw));
+draw(await enterByLink());

@@ -1,0 +1,59 @@
+import { formatBytes, formatDuration } from '../../protocol/format.ts';
+import type { CaptureSummary } from '../../protocol/inspector/entities.ts';
+import { maskQuery } from '../../protocol/inspector/mask.ts';
+
+const STEPS: Record<string, number> = { ArrowDown: 1, j: 1, ArrowUp: -1, k: -1 };
+
+export function statusClass({ status, error }: CaptureSummary): string {
+  if (status >= 500) return 'bad';
+  if (status >= 400 || error) return 'warn';
+  return status >= 200 && status < 300 ? 'good' : 'info';
+}
+
+interface Props {
+  captures: CaptureSummary[];
+  chosenId: string | undefined;
+  reveal: boolean;
+  showsTunnel: boolean;
+  onChoose(id: string): void;
+}
+
+/** One stop for Tab; the arrow keys move within it. */
+export function RequestList({ captures, chosenId, reveal, showsTunnel, onChoose }: Props) {
+  function step(event: KeyboardEvent, from: number) {
+    const to = from + (STEPS[event.key] ?? Number.NaN);
+    const next = captures[to];
+    if (!next) return;
+    event.preventDefault();
+    onChoose(next.id);
+    (event.currentTarget as HTMLElement).closest('ul')?.querySelectorAll('button')[to]?.focus();
+  }
+
+  return (
+    <ul aria-label="Requests">
+      {captures.map((capture, at) => {
+        const { id, status, method, path, kind, isReplay, tunnel, durationMs, responseBytes } = capture;
+        const tags = [showsTunnel && tunnel, isReplay && 'replay', kind !== 'http' && kind].filter(Boolean);
+        return (
+          <li key={id}>
+            <button
+              type="button"
+              class="request"
+              aria-current={id === chosenId}
+              tabIndex={id === chosenId ? 0 : -1}
+              onClick={() => onChoose(id)}
+              onKeyDown={(event) => step(event, at)}
+            >
+              <span class={`status mono ${statusClass(capture)}`}>{status || '…'}</span>
+              <span class="method mono">{method}</span>
+              <span class="grow clip mono">{reveal ? path : maskQuery(path)}</span>
+              {tags.length > 0 && <span class="tag">{tags.join(' · ')}</span>}
+              <span class="number wide">{kind === 'websocket' ? '' : formatBytes(responseBytes)}</span>
+              <span class="number">{durationMs === undefined ? 'open' : formatDuration(durationMs)}</span>
+            </button>
+          </li>
+        );
+      })}
+    </ul>
+  );
+}
