@@ -12,6 +12,7 @@ export async function http(): Promise<void> {
     { name: 'Portspan', url: (await throughPortspan(hub, upstream)).url },
     { name: 'pipenet', url: await throughPipenet(upstream) },
     { name: 'the ceiling', url: await throughCeiling(), smallOnly: true },
+    { name: 'Portspan, --no-inspect', url: (await throughPortspan(hub, upstream, ['--no-inspect'])).url },
     { name: 'no tunnel', url: `http://127.0.0.1:${upstream}` },
     ...(hasSshd ? [{ name: 'OpenSSH -R', url: `http://127.0.0.1:${await throughSsh(upstream)}` }] : []),
   ];
@@ -29,6 +30,7 @@ export async function http(): Promise<void> {
   );
   printTarget("requests/s, times pipenet's", ratio(rates[0], rates[1]), 'at least', 2);
   printTarget('requests/s, share of the ceiling', ratio(rates[0], rates[2]), 'at least', 0.4);
+  printTarget('requests/s, share of that without the inspector', ratio(rates[0], rates[3]), 'at least', 0.85);
   printTarget("latency, times pipenet's", ratio(latencies[0], latencies[1]), 'at most', 2);
   printTarget("download, times pipenet's", ratio(downloads[0], downloads[1]), 'at least', 1.2);
   printTarget("upload, times pipenet's download", ratio(uploads[0], downloads[1]), 'at least', 1.2);

@@ -33,6 +33,8 @@ const SHARED = {
 };
 const HUB = {
   ...SHARED,
+  'POST /api/auth/link/': KEYS,
+  'POST /api/auth/enter/': PUBLIC,
   'GET /api/proxy/': [...READERS, 'PROXY'],
   'POST /api/proxy/': [...MASTERS, 'PROXY'],
   'DELETE /api/proxy/prune/': [...MASTERS, 'PROXY'],

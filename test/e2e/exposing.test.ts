@@ -1,0 +1,224 @@
+import { mkdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { packageRoot } from '../../host/local-hub.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { type Env, portspan, TestHub, USER_NODE } from '../support/hub.ts';
+import { SAVED_FORMS } from '../support/saved-forms.ts';
+import { serveHttp } from '../support/servers.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { visit } from '../support/visit.ts';
+
+const hub = await new TestHub({ variables: { PORTSPAN_HOSTNAMES: 'app.example.org, *.dev.example.org' } }).start();
+const upstream = await new TestUpstream().start();
+
+describe('a folder', async () => {
+  const outside = tempDir();
+  const root = join(outside, '.dist');
+  for (const folder of ['docs', '.git', 'empty']) mkdirSync(join(root, folder), { recursive: true });
+  const files = {
+    'index.html': 'home',
+    'docs/index.html': 'docs',
+    'ä 100%#.js': '0123456789',
+    '.env': 'hush',
+    '.git/config': 'hush',
+    '../secret': 'hush',
+  };
+  for (const [name, text] of Object.entries(files)) writeFileSync(join(root, name), text);
+  for (const [name, to] of Object.entries({ out: '../secret', up: '..', env: '.env', home: 'index.html' }))
+    symlinkSync(to, join(root, name));
+  const [{ url }, single] = [await hub.expose(root), await hub.expose(root, ['--spa'])];
+  const script = `${url}/${encodeURIComponent('ä 100%#.js')}`;
+
+  test('serves files, indexes and ranges', async () => {
+    expect(await Promise.all(['/', '/docs/', '/home'].map(async (path) => (await visit(url + path)).text))).toEqual([
+      'home',
+      'docs',
+      'home',
+    ]);
+    expect((await visit(`${url}//docs?a`)).headers.location).toBe('/docs/?a');
+    const { status, text, headers } = await visit(script, { headers: { range: 'bytes=2-4' } });
+    expect([status, text, headers['content-type']]).toEqual([206, '234', expect.stringContaining('javascript')]);
+    expect((await visit(script, { headers: { 'if-none-match': headers.etag ?? '' } })).status).toBe(304);
+    expect((await visit(script, { headers: { range: 'bytes=50-' } })).status).toBe(416);
+    expect((await visit(script, { method: 'DELETE' })).status).toBe(405);
+  });
+
+  test.each([
+    '/.env',
+    '/%2eenv',
+    '/.git/config',
+    '/..%2fsecret',
+    '/docs/..%2f..%2fsecret',
+    '/out',
+    '/up/secret',
+    '/env',
+    '/empty/',
+    '/%00',
+    '/%zz',
+  ])('gives nothing for %s', async (path) => {
+    expect([400, 404]).toContain((await visit(url + path)).status);
+    expect((await visit(single.url + path)).text).not.toContain('hush');
+  });
+
+  test('falls back to its page with --spa, though not for a missing script', async () => {
+    const answers = await Promise.all(
+      [`${url}/users/7`, `${single.url}/users/7`, `${single.url}/gone.js`].map((each) => visit(each)),
+    );
+    expect(answers.map(({ status }) => status)).toEqual([404, 200, 404]);
+  });
+});
+
+test('routes go by the longest prefix of whole segments', async () => {
+  const named = (name: string) => serveHttp((request, response) => response.end(`${name} ${request.url}`));
+  const { url } = await hub.expose(await named('site'), [
+    '--route',
+    `/api=${await named('api')}`,
+    '--route',
+    `/api/v2/=${await named('v2')}`,
+  ]);
+  const answers = await Promise.all(
+    ['/', '/api?x', '/api/users', '/apiary', '/api/v2/x'].map((path) => visit(url + path)),
+  );
+  expect(answers.map(({ text }) => text)).toEqual([
+    'site /',
+    'api /api?x',
+    'api /api/users',
+    'site /apiary',
+    'v2 /api/v2/x',
+  ]);
+});
+
+test('headers are set and removed, both ways', async () => {
+  const flags = [
+    '--request-header',
+    'X-Env: a:b',
+    '--remove-request-header',
+    'Cookie',
+    '--response-header',
+    'X-Robots-Tag: none',
+    '--remove-response-header',
+    'server',
+  ];
+  const { url } = await hub.expose(upstream.port, flags);
+  const path = upstream.route((request, response) =>
+    response.setHeader('server', 'x').end(JSON.stringify(request.headers)),
+  );
+  const { headers, json } = await visit(url + path, { headers: { 'x-env': 'forged', cookie: 'a=1' } });
+  expect([json()['x-env'], json().cookie, headers['x-robots-tag'], headers.server]).toEqual([
+    'a:b',
+    undefined,
+    'none',
+    undefined,
+  ]);
+  expect((await portspan(['3000', '--remove-response-header', 'Content-Length'], hub.env).finished()).code).toBe(2);
+});
+
+describe('a command after --', () => {
+  const running = (script: string) =>
+    portspan(['http', upstream.port, '--json', '--', USER_NODE, '-e', script], {
+      ...hub.env,
+      PORTSPAN_HOME: tempDir(),
+    });
+
+  test('gets the URL, and its exit ends the tunnel with the same code', async () => {
+    const { code, records, stderr } = await running(
+      'console.log("at", process.env.PORTSPAN_URL); process.exit(7)',
+    ).finished();
+    expect([code, stderr]).toEqual([7, `at ${records[0].url}\n`]);
+  });
+
+  test('ends with the tunnel', async () => {
+    const agent = running(
+      'process.on("SIGTERM", () => { console.log("told"); process.exit() }); console.log("up"); setInterval(() => {}, 1000)',
+    );
+    await agent.prints(/^up$/m);
+    agent.process.kill('SIGTERM');
+    expect(await agent.finished()).toMatchObject({ code: 0, stderr: expect.stringContaining('told') });
+  });
+
+  test('must be there, and must follow --', async () => {
+    expect((await portspan([upstream.port, '--', 'no-such-program'], hub.env).finished()).stderr).toContain(
+      'Cannot run no-such-program',
+    );
+    expect((await portspan([upstream.port, 'reboot-typo'], hub.env).finished()).code).toBe(2);
+  });
+});
+
+test('a custom hostname works where the admin has allowed it', async () => {
+  for (const hostname of ['app.example.org', 'pr-1.dev.example.org']) {
+    const { url } = await hub.expose(upstream.port, ['--hostname', hostname.toUpperCase()]);
+    expect((await visit(url)).json().headers.host).toBe(`${hostname}:${hub.port}`);
+  }
+  for (const hostname of ['other.example.org', 'a.b.dev.example.org', 'tunnel.test']) {
+    expect((await portspan(['3000', '--hostname', hostname], hub.env).finished()).stderr).toContain(
+      'PORTSPAN_HOSTNAMES',
+    );
+  }
+});
+
+describe('portspan.yaml', () => {
+  const variable = (name: string) => `\${${name}}`;
+  const FILE = `# Überblick
+tunnels:
+  api:
+    target: ${upstream.port}
+    bearer: ${variable('API_TOKEN')}
+  site:
+    target: ./public
+    routes:
+      /api: ${upstream.port}
+  shell:
+    protocol: tcp
+    target: ${upstream.port}
+`;
+
+  function start(content: string | Buffer, args: string[] = [], env: Env = { API_TOKEN: 'abc' }) {
+    const folder = tempDir();
+    mkdirSync(join(folder, 'public'));
+    writeFileSync(join(folder, 'public/index.html'), 'site');
+    writeFileSync(join(folder, 'portspan.yaml'), content);
+    return portspan(['--json', 'start', ...args], { ...hub.env, PORTSPAN_HOME: tempDir(), ...env }, folder);
+  }
+
+  test.each(SAVED_FORMS)('saved with %s starts all its tunnels', async (_, save) => {
+    const agent = start(save(FILE));
+    const [api, site, shell] = await Promise.all([1, 2, 3].map((count) => agent.record({ event: 'ready' }, count)));
+    expect([
+      (await visit(api.url)).status,
+      (await visit(api.url, { headers: { authorization: 'Bearer abc' } })).status,
+    ]).toEqual([401, 200]);
+    expect([(await visit(site.url)).text, (await visit(`${site.url}/api`)).json().url, typeof shell.secret]).toEqual([
+      'site',
+      '/api',
+      'string',
+    ]);
+    await agent.kill();
+  });
+
+  test("starts only those named, without the others' variables", async () => {
+    expect((await start(FILE, ['site'], {}).record({ event: 'ready' })).target).toMatch(/public$/);
+  });
+
+  test.each([
+    [FILE.replace('bearer', 'baerer'), /line 5, tunnels.api.baerer: there is no such key/],
+    [
+      FILE.replace(variable('API_TOKEN'), variable('MISSING')),
+      /line 5, tunnels.api.bearer: the variable MISSING is not set/,
+    ],
+    [FILE.replace(variable('API_TOKEN'), ''), /line 5, tunnels.api.bearer: expected text/],
+    [`${FILE}    basic_auth: a:b\n`, /line 13, tunnels.shell.basic_auth: .* http tunnels only/],
+    [`${FILE}    allow_cidr: [office]\n`, /line 13, tunnels.shell.allow_cidr: "office" is no address range/],
+    [FILE.replace('    target: ./public\n', ''), /line 6, tunnels.site.target/],
+    [FILE.replace('    routes', '\troutes'), /line 8: Tabs/],
+    [`version: 2\n${FILE}`, /line 1, version: .*update Portspan/],
+    ['', /line 1, tunnels/],
+  ])('names the line and the key of a mistake (%#)', async (content, message) => {
+    expect(await start(content).finished()).toMatchObject({ code: 2, stderr: expect.stringMatching(message) });
+  });
+
+  test('has a schema that is up to date', async () => {
+    const [printed] = (await portspan(['--json', 'start', '--schema']).finished()).records;
+    expect(JSON.parse(readFileSync(join(packageRoot, 'agent/portspan.schema.json'), 'utf8'))).toEqual(printed);
+  });
+});

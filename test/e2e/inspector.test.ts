@@ -1,0 +1,147 @@
+import { execFile } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
+import { promisify } from 'node:util';
+import { brotliCompressSync, gzipSync } from 'node:zlib';
+import { expect, test } from 'vitest';
+import { curlOf } from '../../web/inspector/curl.ts';
+import { TestHub } from '../support/hub.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { connect, sha256, visit } from '../support/visit.ts';
+
+const hub = await new TestHub({ domain: 'localhost' }).start();
+const upstream = await new TestUpstream().start();
+const { url, inspector, name } = await hub.expose(upstream.port, ['--inspect-port', '0']);
+
+const JSON_TYPE = { 'content-type': 'application/json' };
+const get = async (path: string) => (await visit(`${inspector}/api/${path}`)).json();
+const post = (path: string, body: object, headers = {}) =>
+  visit(`${inspector}/api/${path}`, {
+    method: 'POST',
+    headers: { ...JSON_TYPE, ...headers },
+    body: JSON.stringify(body),
+  });
+const newest = async () => get(`captures/${(await get('captures')).captures[0].id}`);
+const text = (base64: string) => Buffer.from(base64, 'base64').toString();
+
+test("ngrok's scripts can list tunnels, and list, replay and delete requests", async () => {
+  expect(await get('tunnels')).toMatchObject({
+    tunnels: [{ name, public_url: url, proto: 'http', config: { addr: `http://localhost:${upstream.port}` } }],
+  });
+  await visit(`${url}/hook?a=1`, { method: 'POST', headers: { 'x-event-name': 'push' }, body: 'payload' });
+  const [captured] = (await get('requests/http?limit=1')).requests;
+  expect(captured).toMatchObject({
+    tunnel_name: name,
+    remote_addr: '127.0.0.1',
+    request: { method: 'POST', uri: '/hook?a=1', headers: { 'X-Event-Name': ['push'] } },
+    response: { status: '200 OK', status_code: 200 },
+  });
+  expect(text(captured.request.raw)).toMatch(/^POST \/hook\?a=1 HTTP\/1.1\r\n.*\r\n\r\npayload$/s);
+
+  expect((await post('requests/http', { id: captured.id })).status).toBe(204);
+  expect(JSON.parse(text((await newest()).response.body.base64))).toMatchObject({
+    url: '/hook?a=1',
+    sha256: sha256('payload'),
+  });
+  expect((await visit(`${inspector}/api/requests/http`, { method: 'DELETE' })).status).toBe(204);
+  expect([(await get('requests/http')).requests, (await post('requests/http', { id: captured.id })).status]).toEqual([
+    [],
+    404,
+  ]);
+});
+
+test('a body that was only partly kept passes whole, is marked, and is not replayed', async () => {
+  const body = randomBytes(3e6);
+  expect((await visit(url, { method: 'POST', body })).json().sha256).toBe(sha256(body));
+  const { id, request } = await newest();
+  expect(request.body).toMatchObject({ isPartial: true, size: 3e6 });
+  const before = upstream.seen.length;
+  expect([
+    (await post('requests/http', { id })).status,
+    (await post(`captures/${id}/replay`, { path: '/x' })).status,
+  ]).toEqual([409, 409]);
+  expect(upstream.seen).toHaveLength(before);
+});
+
+test.each([
+  ['gzip', gzipSync],
+  ['br', brotliCompressSync],
+])('a body in %s is decoded', async (encoding, compress) => {
+  await visit(
+    url + upstream.route((_, response) => response.setHeader('content-encoding', encoding).end(compress('readable'))),
+  );
+  const { body } = (await newest()).response;
+  expect([text(body.base64), body.decodedFrom]).toEqual(['readable', encoding]);
+});
+
+test('the latest WebSocket messages are kept', async () => {
+  const visitor = await connect(url);
+  for (let count = 0; count < 110; count++) {
+    visitor.socket.send(`${count}`);
+    await visitor.next();
+  }
+  const { messages, droppedMessages } = await newest();
+  expect([messages.length, droppedMessages, messages.at(-1).fromVisitor, text(messages.at(-2).base64)]).toEqual([
+    200,
+    20,
+    false,
+    '109',
+  ]);
+});
+
+test('the store is bounded by count and by size', async () => {
+  for (let count = 0; count < 60; count++) await visit(url, { method: 'POST', body: Buffer.alloc(1 << 20) });
+  expect((await get('captures')).total).toBeLessThan(49);
+  await Promise.all(Array.from({ length: 520 }, () => visit(url)));
+  expect((await get('captures')).total).toBe(500);
+});
+
+test('HAR has what a search finds, with credentials masked unless revealed', async () => {
+  await visit(`${url}${upstream.route((_, response) => response.setHeader('set-cookie', 'hush').end())}?api_key=hush`, {
+    method: 'POST',
+    headers: { ...JSON_TYPE, authorization: 'hush' },
+    body: '{"needle":1,"password":"hush"}',
+  });
+  const [masked, revealed] = [await get('har?search=needle'), await get('har?search=needle&reveal=true')];
+  expect(masked.log.entries).toHaveLength(1);
+  expect(JSON.stringify(masked)).not.toContain('hush');
+  expect(revealed.log.entries[0].request).toMatchObject({
+    queryString: [{ name: 'api_key', value: 'hush' }],
+    postData: { text: expect.stringContaining('hush') },
+  });
+});
+
+test.each([`@/etc/hostname '$(echo x)' "\n`, Buffer.from([0, 255, 10])])(
+  'the curl command sends the same request (%#)',
+  async (body) => {
+    const sent = (await visit(`${url}/a[1]?b=$x`, { method: 'PUT', headers: { 'x-odd': `'$(echo x)'` }, body })).json();
+    const { stdout } = await promisify(execFile)('sh', ['-c', curlOf(await newest(), true)]);
+    expect(JSON.parse(stdout)).toMatchObject(sent);
+  },
+);
+
+test('other websites, other names and tunnels can neither read it nor make it replay', async () => {
+  const { id } = await newest();
+  for (const headers of [
+    { origin: url },
+    { origin: 'null' },
+    { 'sec-fetch-site': 'same-site' },
+    { host: 'rebound.test' },
+  ]) {
+    expect([
+      (await visit(`${inspector}/api/captures`, { headers })).status,
+      (await post('requests/http', { id }, headers)).status,
+    ]).toEqual([403, 403]);
+  }
+  expect((await post('requests/http', { id }, { 'content-type': 'text/plain' })).status).toBe(403);
+  expect((await visit(`${(await hub.expose(inspector, ['--host-header', 'rewrite'])).url}/api/captures`)).status).toBe(
+    403,
+  );
+});
+
+test('it takes the next free port, or none', async () => {
+  const { port } = new URL(inspector);
+  expect(Number(new URL((await hub.expose(upstream.port, ['--inspect-port', port])).inspector).port)).toBeGreaterThan(
+    Number(port),
+  );
+  expect((await hub.expose(upstream.port, ['--no-inspect'])).inspector).toBeUndefined();
+});
