@@ -3,12 +3,15 @@
 import { spawnSync } from 'node:child_process';
 import { availableParallelism, cpus } from 'node:os';
 import { cleanUp } from '../test/support/cleanup.ts';
+import { cost } from './parts/cost.ts';
 import { http } from './parts/http.ts';
 import { lists } from './parts/lists.ts';
 import { memory } from './parts/memory.ts';
+import { network } from './parts/network.ts';
+import { startup } from './parts/startup.ts';
 import { tcp } from './parts/tcp.ts';
 
-const PARTS: Record<string, () => Promise<void>> = { http, memory, lists, tcp };
+const PARTS: Record<string, () => Promise<void>> = { http, memory, network, cost, lists, tcp, startup };
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 const unknown = chosen.find((name) => !(name in PARTS));

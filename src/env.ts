@@ -22,7 +22,16 @@ export interface Env {
   PORTSPAN_GUEST_IDLE_SECONDS?: string;
 }
 
-export const proxyObject = (env: Env, identity: string) => env.PROXY.getByName(identityToHex(identity));
+const MAX_CACHED_IDS = 1024;
+/** Deriving an object's id takes two hashes, which would show in the cost of every request. */
+const objectIds = new Map<string, DurableObjectId>();
+
+export function proxyObject(env: Env, identity: string) {
+  if (objectIds.size >= MAX_CACHED_IDS) objectIds.clear();
+  const id = objectIds.get(identity) ?? env.PROXY.idFromName(identityToHex(identity));
+  objectIds.set(identity, id);
+  return env.PROXY.get(id);
+}
 
 export const registry = (env: Env) => env.REGISTRY.getByName('registry');
 

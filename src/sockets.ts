@@ -1,6 +1,6 @@
 import { fitReason, isSendableCode } from '../protocol/link/close-codes.ts';
 import { encodeFrames, type Frame } from '../protocol/link/frames.ts';
-import { INITIAL_WINDOW, SUBPROTOCOL } from '../protocol/link/limits.ts';
+import { KiB, SUBPROTOCOL } from '../protocol/link/limits.ts';
 
 /** What the events of one hibernatable socket go to. */
 export interface SocketOwner {
@@ -33,8 +33,12 @@ export function send(socket: WebSocket, message: string | Uint8Array): void {
 export function sendFrames(socket: WebSocket, frames: Frame[]): void {
   const message = encodeFrames(frames);
   send(socket, message);
-  // The runtime has its own hold on the bytes. Letting go now keeps a fast transfer's garbage from piling up.
-  if (message.length > INITIAL_WINDOW) (message.buffer as ArrayBuffer).transfer(0);
+  letGo(message);
+}
+
+/** Frees large bytes that the runtime has taken, so that a fast transfer's garbage does not pile up. */
+export function letGo(bytes: Uint8Array): void {
+  if (bytes.length > 16 * KiB) (bytes.buffer as ArrayBuffer).transfer(0);
 }
 
 /** Closes with any code and reason, in any state, and leaves nothing to restore after hibernation. */

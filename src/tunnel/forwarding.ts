@@ -1,5 +1,5 @@
 /** Headers on their way through the hub, in both directions. */
-import { type HeaderList, headerPairs, headerValue, hopByHop } from '../../protocol/headers.ts';
+import { type HeaderList, headerPairs, headerValue, hopByHop, mapHeaders } from '../../protocol/headers.ts';
 import { REFUSAL_HEADER } from '../../protocol/refusals.ts';
 import { visitorAddress } from '../visitor-address.ts';
 
@@ -8,32 +8,40 @@ const PROXY_CLAIMS = /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-clie
 
 /** `keepsAuthorization` is for when that header was meant for the hub. */
 export function requestHeaders(request: Request, url: URL, keepsAuthorization: boolean): HeaderList {
-  const stopsHere = hopByHop(request.headers.get('connection'));
-  // Cloudflare's edge replaces the visitor's Accept-Encoding.
-  const acceptEncoding = request.cf?.clientAcceptEncoding;
-  const headers: HeaderList = ['host', url.host];
-  for (const [name, value] of request.headers) {
+  // Each call into the runtime is costly, so each thing is asked for once.
+  const { cf } = request;
+  const { host, protocol } = url;
+  const fields: HeaderList = [];
+  request.headers.forEach((value, name) => void fields.push(name, value));
+  const stopsHere = hopByHop(headerValue(fields, 'connection'));
+  const passed = mapHeaders(fields, (name, value) => {
     if (
       name === 'host' ||
       (keepsAuthorization && name === 'authorization') ||
       stopsHere(name) ||
       PROXY_CLAIMS.test(name)
     )
-      continue;
-    headers.push(name, name === 'accept-encoding' && typeof acceptEncoding === 'string' ? acceptEncoding : value);
-  }
-  headers.push('x-forwarded-for', visitorAddress(request));
-  headers.push('x-forwarded-host', url.host, 'x-forwarded-proto', url.protocol.slice(0, -1));
-  return headers;
+      return undefined;
+    // Cloudflare's edge replaces the visitor's Accept-Encoding.
+    return name === 'accept-encoding' && typeof cf?.clientAcceptEncoding === 'string' ? cf.clientAcceptEncoding : value;
+  });
+  return [
+    'host',
+    host,
+    ...passed,
+    'x-forwarded-for',
+    visitorAddress(request),
+    'x-forwarded-host',
+    host,
+    'x-forwarded-proto',
+    protocol.slice(0, -1),
+  ];
 }
 
-/** Throws on a name or value that HTTP cannot carry. */
-export function responseHeaders(list: HeaderList): Headers {
+/** As pairs, which a Response takes in one call. */
+export function responseHeaders(list: HeaderList): [string, string][] {
   const stopsHere = hopByHop(headerValue(list, 'connection'));
-  const headers = new Headers();
-  for (const [name, value] of headerPairs(list)) {
-    const lowerName = name.toLowerCase();
-    if (!stopsHere(lowerName) && lowerName !== REFUSAL_HEADER) headers.append(name, value);
-  }
-  return headers;
+  return [
+    ...headerPairs(mapHeaders(list, (name, value) => (stopsHere(name) || name === REFUSAL_HEADER ? undefined : value))),
+  ];
 }

@@ -1,4 +1,4 @@
-import { isRepeatable } from '../../protocol/headers.ts';
+import { headerValue, isRepeatable } from '../../protocol/headers.ts';
 import { ProtocolError } from '../../protocol/link/close-codes.ts';
 import { type Frame, FrameType } from '../../protocol/link/frames.ts';
 import { MAX_PAYLOAD_BYTES } from '../../protocol/link/limits.ts';
@@ -6,7 +6,7 @@ import { RequestHead, ResponseHead } from '../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../protocol/link/stream.ts';
 import type { Refusal } from '../../protocol/refusals.ts';
 import { refuse } from '../refuse.ts';
-import { acceptSocket, isUpgrade } from '../sockets.ts';
+import { acceptSocket, isUpgrade, letGo } from '../sockets.ts';
 import { requestHeaders, responseHeaders } from './forwarding.ts';
 import type { Guards } from './guards/guards.ts';
 import type { Pairable } from './pool.ts';
@@ -157,7 +157,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   #toResponse(frame: Frame, { status, statusText, headers: list, body }: ResponseHead): Response {
     const headers = responseHeaders(list);
     const init = { status, statusText: statusText || undefined, headers, encodeBody: 'manual' } as const;
-    const contentLength = headers.get('content-length');
+    const contentLength = headerValue(list, 'content-length') ?? null;
     const isBodyless = this.#request.method === 'HEAD' || BODYLESS_STATUSES.includes(status);
     if (isBodyless || (frame.end && Number(contentLength ?? -1) === body.length)) {
       const response = new Response(isBodyless ? null : body, init);
@@ -185,7 +185,11 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   #passOn(frame: Frame, bytes: Uint8Array): void {
     const stream = this.#stream;
-    this.#responseBody?.write(bytes, frame.end, () => (frame.end ? this.#finish() : stream?.consume(frame)));
+    this.#responseBody?.write(bytes, frame.end, () => {
+      if (frame.end) this.#finish();
+      else stream?.consume(frame);
+      if (frame.ownsMemory) letGo(bytes);
+    });
   }
 
   #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {

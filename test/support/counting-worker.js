@@ -8,8 +8,35 @@ export * from '../../dist/worker.js';
 
 const counts = new Map();
 
+/** An object cannot hibernate while it has a timer. Timers know no object, so they count for the last to start. */
+let latest = {};
+let timers = 0;
+let timersSince = 0;
+const { setTimeout: realSetTimeout, clearTimeout: realClearTimeout } = globalThis;
+const running = new Set();
+
+function timerEnded(timer) {
+  if (running.delete(timer) && --timers === 0) latest.awakeMs += Date.now() - timersSince;
+}
+
+globalThis.setTimeout = (run, milliseconds) => {
+  if (timers++ === 0) timersSince = Date.now();
+  const timer = realSetTimeout(() => {
+    run();
+    timerEnded(timer);
+  }, milliseconds);
+  running.add(timer);
+  return timer;
+};
+
+globalThis.clearTimeout = (timer) => {
+  realClearTimeout(timer);
+  timerEnded(timer);
+};
+
 function countsOf(id) {
-  if (!counts.has(`${id}`)) counts.set(`${id}`, { starts: 0, requests: 0, messages: 0, writes: 0, reports: 0 });
+  if (!counts.has(`${id}`))
+    counts.set(`${id}`, { starts: 0, requests: 0, messages: 0, writes: 0, reports: 0, awakeMs: 0 });
   return counts.get(`${id}`);
 }
 
@@ -23,6 +50,7 @@ export class ProxyObject extends RealProxyObject {
     const REGISTRY = { getByName: (name) => ++own.reports && env.REGISTRY.getByName(name) };
     super(state, { ...env, REGISTRY });
     own.starts++;
+    latest = own;
   }
 
   fetch(request) {

@@ -15,6 +15,7 @@ import { readEnvelope } from '../client/request.ts';
 import { errorMessage, PortspanError, toError } from '../errors.ts';
 import { isLoopbackHost, routeTo } from '../network.ts';
 import { returnBuffer, takeBuffer } from './buffer-pool.ts';
+import { noteTraffic } from './garbage.ts';
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;
 const WATCH_INTERVAL_MS = 1_000;
@@ -78,6 +79,7 @@ export class Link {
     if (this.#socket.readyState !== WebSocket.OPEN) return;
     const message = encodeFrames(frames, takeBuffer);
     this.#socket.send(message, () => returnBuffer(message));
+    noteTraffic(message.length);
   }
 
   /** Drops the link as if it had been cut. */
@@ -122,6 +124,8 @@ export class Link {
   }
 
   #receive(message: Buffer, isBinary: boolean): void {
+    // Twice, since a message is joined from the reads that brought it.
+    noteTraffic(2 * message.length);
     // Answers to heartbeats queue behind data, so any message counts as life.
     this.#heardAt = Date.now();
     try {

@@ -1,5 +1,5 @@
-import { setFlagsFromString } from 'node:v8';
 import { Command, CommanderError } from 'commander';
+import { tuneCollector } from '../bridge/garbage.ts';
 import { errorMessage, PortspanError, UsageError } from '../errors.ts';
 import { addBootCommands } from './commands/boot.ts';
 import { addBridgeCommands } from './commands/bridge.ts';
@@ -46,8 +46,7 @@ export async function run(args: string[], version: string): Promise<void> {
   const context = new Context(program);
   for (const add of COMMANDS) add(program, context);
 
-  // With so small a heap, V8 would collect all of it for every few megabytes that a transfer reads.
-  setFlagsFromString('--heap-growing-percent=400');
+  tuneCollector();
   // A reader such as `head` may leave early, which is no failure.
   process.stdout.on('error', () => process.exit());
   try {

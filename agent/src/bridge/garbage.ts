@@ -1,0 +1,27 @@
+/**
+ * Every read of a socket is a new buffer, and V8 lets tens of megabytes of them pile up, or collects its whole
+ * heap for them. A young-generation collection every few megabytes costs less than either.
+ */
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+
+const COLLECT_EVERY_BYTES = 8 * 1024 * 1024;
+
+let isEnabled = false;
+let collect: ((options: { type: 'minor' }) => void) | undefined;
+let bytesSince = 0;
+
+/** For the command line. A program that uses the library keeps its own say over its heap. */
+export function tuneCollector(): void {
+  setFlagsFromString('--heap-growing-percent=300');
+  isEnabled = true;
+}
+
+export function noteTraffic(bytes: number): void {
+  bytesSince += bytes;
+  if (!isEnabled || bytesSince < COLLECT_EVERY_BYTES) return;
+  bytesSince = 0;
+  if (!collect) setFlagsFromString('--expose-gc');
+  collect ??= runInNewContext('globalThis.gc');
+  collect?.({ type: 'minor' });
+}

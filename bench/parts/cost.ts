@@ -1,0 +1,46 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { CountingHub, type Counts } from '../../test/support/counting-hub.ts';
+import { TestUpstream } from '../../test/support/upstream.ts';
+import { connect, visit } from '../../test/support/visit.ts';
+import { printTable, printTarget, ratio } from '../report.ts';
+
+const REQUESTS = 1000;
+const IDLE_SECONDS = 45;
+
+/** What Cloudflare would count, by counters around the real object on local workerd. */
+export async function cost(): Promise<void> {
+  const hub = await (await CountingHub.build()).start();
+  const upstream = await new TestUpstream().start();
+  const { identity, name, url } = await hub.createProxy();
+  const rows: (string | number)[][] = [];
+  async function count(label: string, work: () => Promise<unknown>): Promise<Counts> {
+    const before = await hub.counts(identity);
+    await work();
+    await hub.untilQuiet();
+    const after = await hub.counts(identity);
+    const added = Object.fromEntries(
+      Object.entries(after).map(([key, value]) => [key, value - before[key as keyof Counts]]),
+    ) as Counts;
+    rows.push([
+      label,
+      ...[added.requests, added.messages, added.writes, added.reports, added.awakeMs / 1000].map(String),
+    ]);
+    return added;
+  }
+  const answering = (bytes: number) => url + upstream.route((_, response) => response.end(Buffer.alloc(bytes)));
+  const [small, large] = [answering(1024), answering(100e6)];
+
+  await count('an agent connects', () => hub.expose(upstream.port, ['--name', name]));
+  await count('one small request, the first in a minute', () => visit(small));
+  const many = await count(`${REQUESTS} more`, async () => {
+    for (let sent = 0; sent < REQUESTS; sent++) await visit(small);
+  });
+  await count('a download of 100 MB', () => visit(large));
+  await connect(url);
+  await hub.untilQuiet();
+  const idle = await count(`${IDLE_SECONDS} s idle, with a WebSocket open`, () => sleep(IDLE_SECONDS * 1000));
+  printTable(['', 'requests', 'incoming messages', 'storage writes', 'calls to the registry', 'seconds awake'], rows);
+  printTarget('incoming messages for a small request', ratio(many.messages, REQUESTS), 'at most', 1.1);
+  printTarget(`storage writes for ${REQUESTS} requests`, many.writes, 'at most', 1);
+  printTarget('events that an idle tunnel caused', idle.starts + idle.requests + idle.messages, 'at most', 0);
+}

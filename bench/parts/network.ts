@@ -1,0 +1,39 @@
+import { join } from 'node:path';
+import { Child } from '../../test/support/child.ts';
+import { TestHub } from '../../test/support/hub.ts';
+import { startUpstream, throughPortspan } from '../contenders.ts';
+import { inTurns, transfer, wrk } from '../measure.ts';
+import { printTarget, ratio } from '../report.ts';
+
+const ROUND_TRIP_MS = 50;
+
+/** A tunnel whose link is far or narrow. */
+export async function network(): Promise<void> {
+  const upstream = await startUpstream();
+  const hub = await new TestHub().start();
+  async function shaped(oneWayMs: number, bytesPerSecond: number): Promise<string> {
+    const args = [join(import.meta.dirname, '../shaper.ts'), hub.port, oneWayMs, bytesPerSecond].map(String);
+    const { port } = await new Child(process.execPath, args).record({});
+    return (await throughPortspan(hub, upstream, [], `http://127.0.0.1:${port}`)).url;
+  }
+
+  const far = await shaped(ROUND_TRIP_MS / 2, 0);
+  const [latency] = await inTurns([far], async (url) => (await wrk(url, 1, 2)).p50);
+  const [speed] = await inTurns([far], (url) => transfer(url, 'download', 512));
+  printTarget(
+    `${ROUND_TRIP_MS} ms added: a small request, in round trips`,
+    ratio(latency, ROUND_TRIP_MS),
+    'at most',
+    1.2,
+  );
+  printTarget(`${ROUND_TRIP_MS} ms added: one download, MB/s`, speed, 'at least', 50);
+
+  const narrow = await shaped(0, 10e6);
+  const [beside, { p99 }] = await Promise.all([transfer(narrow, 'download', 112), wrk(narrow, 4, 10)]);
+  printTarget(
+    `10 MB/s link: p99 of small requests beside a download at ${beside.toFixed(1)} MB/s, ms`,
+    p99,
+    'at most',
+    150,
+  );
+}
