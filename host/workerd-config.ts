@@ -37,7 +37,7 @@ export function workerdConfig({ wranglerFile, bundle, address, stateDir, variabl
   const protocol = keypair ? `https = (options = (), tlsOptions = (keypair = (${keypair})))` : 'http = ()';
   return `using Workerd = import "/workerd/workerd.capnp";
 const config :Workerd.Config = (
-  # The first is for collectSoon in src/sockets.ts. The second keeps collections short, and memory low.
+  # The first is for src/garbage.ts. The second keeps collections short, and memory low.
   v8Flags = ["--expose-gc", "--max-semi-space-size=2"],
   services = [
     (name = "hub", worker = (

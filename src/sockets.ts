@@ -1,6 +1,7 @@
 import { fitReason, isSendableCode } from '../protocol/link/close-codes.ts';
 import { encodeFrames, type Frame } from '../protocol/link/frames.ts';
-import { KiB, SUBPROTOCOL } from '../protocol/link/limits.ts';
+import { SUBPROTOCOL } from '../protocol/link/limits.ts';
+import { letGo } from './garbage.ts';
 
 /** What the events of one hibernatable socket go to. */
 export interface SocketOwner {
@@ -36,11 +37,6 @@ export function sendFrames(socket: WebSocket, frames: Frame[]): void {
   letGo(message);
 }
 
-/** Frees large bytes that the runtime has taken, so that a fast transfer's garbage does not pile up. */
-export function letGo(bytes: Uint8Array): void {
-  if (bytes.length > 16 * KiB) (bytes.buffer as ArrayBuffer).transfer(0);
-}
-
 /** Closes with any code and reason, in any state, and leaves nothing to restore after hibernation. */
 export function closeSocket(socket: WebSocket, code: number, reason = ''): void {
   try {
@@ -55,26 +51,4 @@ export function closeSocket(socket: WebSocket, code: number, reason = ''): void 
 /** Bytes sent that the peer has not taken yet; zero where the runtime does not say. */
 export function backlogOf(socket: WebSocket): number {
   return 'bufferedAmount' in socket && typeof socket.bufferedAmount === 'number' ? socket.bufferedAmount : 0;
-}
-
-let collectionPending = false;
-let collectionCostMs = 0;
-
-/**
- * When the hub closes a socket that never sent it a message, workerd keeps the TCP connection until the socket's
- * object is collected, and clients wait for that before they report the close. Only a local hub has `gc`.
- */
-export function collectSoon(): void {
-  if (!globalThis.gc || collectionPending) return;
-  collectionPending = true;
-  // Spaced out, so that collecting takes a small share of the time however many sockets close.
-  setTimeout(
-    () => {
-      const startedAt = Date.now();
-      collectionPending = false;
-      globalThis.gc?.();
-      collectionCostMs = Date.now() - startedAt;
-    },
-    10 + 20 * collectionCostMs,
-  );
 }

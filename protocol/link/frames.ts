@@ -35,8 +35,6 @@ export interface Frame {
   /** The last frame of the sender's sequence. */
   end: boolean;
   payload: Uint8Array;
-  /** Set by a receiver: no other frame needs the memory that the payload is in. */
-  ownsMemory?: boolean;
 }
 
 export const EMPTY: Uint8Array = new Uint8Array(0);

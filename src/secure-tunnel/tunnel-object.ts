@@ -4,7 +4,8 @@ import { hashSecret, matchesHash } from '../../protocol/secrets.ts';
 import type { EndState } from '../../protocol/secure-tunnel/entities.ts';
 import { MODES, type Mode, subprotocolOf } from '../../protocol/secure-tunnel/messages.ts';
 import { type Env, registry } from '../env.ts';
-import { acceptSocket, closeSocket, collectSoon } from '../sockets.ts';
+import { collectSoon, noteReceived } from '../garbage.ts';
+import { acceptSocket, closeSocket } from '../sockets.ts';
 import { Exchange } from './exchange.ts';
 import { generateChannelId, type Handshake, readHandshake, refusal, unknownToken } from './handshake.ts';
 import type { Pace } from './paced-queue.ts';
@@ -51,6 +52,7 @@ export class SecureTunnelObject extends DurableObject<Env> {
   }
 
   override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
+    if (typeof message !== 'string') noteReceived(message.byteLength);
     this.#wake()?.onMessage(socket, message);
   }
 

@@ -3,9 +3,10 @@ import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
 import { type Env, registry } from '../env.ts';
+import { collectSoon, noteReceived } from '../garbage.ts';
 import { destinationOf, publicUrl } from '../hosts.ts';
 import { refuse } from '../refuse.ts';
-import { closeSocket, collectSoon, type SocketOwner } from '../sockets.ts';
+import { closeSocket, type SocketOwner } from '../sockets.ts';
 import { acceptLink } from './accept-link.ts';
 import { type ProxySettings, ProxyStore, type StoredCredential } from './proxy-store.ts';
 import { serveVisitor } from './serve-visitor.ts';
@@ -42,6 +43,7 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
+    if (typeof message !== 'string') noteReceived(message.byteLength);
     this.#ownerOf(socket)?.onMessage(message);
   }
 

@@ -1,6 +1,6 @@
 import { guardProblem, NO_GUARDS } from '../../protocol/guards.ts';
 import { LinkClose, ProtocolError } from '../../protocol/link/close-codes.ts';
-import { type Frame, FrameType, isSequenced, linkFrame } from '../../protocol/link/frames.ts';
+import { type Frame, FrameType, linkFrame } from '../../protocol/link/frames.ts';
 import { MAX_STREAMS, RESUME_WINDOW_MS } from '../../protocol/link/limits.ts';
 import { Greeting, Offer } from '../../protocol/link/messages.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
@@ -105,8 +105,6 @@ export class RemoteBridge implements LinkListener, Busy {
 
   onFrames(frames: Frame[]): void {
     this.markBusy();
-    const [first, second] = frames.filter(({ type }) => isSequenced(type));
-    if (first && !second) first.ownsMemory = true;
     for (const frame of frames) if (this.#link) this.#receive(frame, this.#link);
   }
 

@@ -6,7 +6,7 @@ import { RequestHead, ResponseHead } from '../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../protocol/link/stream.ts';
 import type { Refusal } from '../../protocol/refusals.ts';
 import { refuse } from '../refuse.ts';
-import { acceptSocket, isUpgrade, letGo } from '../sockets.ts';
+import { acceptSocket, isUpgrade } from '../sockets.ts';
 import { requestHeaders, responseHeaders } from './forwarding.ts';
 import type { Guards } from './guards/guards.ts';
 import type { Pairable } from './pool.ts';
@@ -185,11 +185,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   #passOn(frame: Frame, bytes: Uint8Array): void {
     const stream = this.#stream;
-    this.#responseBody?.write(bytes, frame.end, () => {
-      if (frame.end) this.#finish();
-      else stream?.consume(frame);
-      if (frame.ownsMemory) letGo(bytes);
-    });
+    this.#responseBody?.write(bytes, frame.end, () => (frame.end ? this.#finish() : stream?.consume(frame)));
   }
 
   #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {

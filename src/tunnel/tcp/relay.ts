@@ -5,7 +5,7 @@ import { TCP_STREAM_ID } from '../../../protocol/link/limits.ts';
 import { Greeting } from '../../../protocol/link/messages.ts';
 import { FIRST_ACK } from '../../../protocol/link/receive-window.ts';
 import { REFUSALS } from '../../../protocol/refusals.ts';
-import { backlogOf, letGo, send } from '../../sockets.ts';
+import { backlogOf, send } from '../../sockets.ts';
 import { attach, type RelayAttachment, type RelayFacts } from '../attachments.ts';
 import { HubLink } from '../hub-link.ts';
 import type { Busy, Tunnel } from '../tunnel.ts';
@@ -86,7 +86,6 @@ export class Relay implements Busy {
       return;
     }
     if (to) send(to.socket, message);
-    letGo(message);
     this.#countBacklog();
     if (!to || this.#tunnel.budget.overdrawn) this.end(LinkClose.Restart, 'the hub cannot pass this on now');
   }
