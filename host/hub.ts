@@ -1,20 +1,10 @@
 #!/usr/bin/env node
 /** `npm run hub`: the hub alone, on workerd. */
-import { Command, InvalidArgumentError, Option } from 'commander';
-import { isHostname, normalizeHostname } from '../protocol/identity.ts';
+import { Command, Option } from 'commander';
+import { port } from '../agent/src/cli/parse.ts';
+import { parseDomain } from './flags.ts';
 import { startHub } from './local-hub.ts';
 import { adminTokenPath } from './state-dir.ts';
-
-function parsePort(text: string): number {
-  if (!/^\d+$/.test(text) || Number(text) > 65535) throw new InvalidArgumentError('Give a number from 0 to 65535.');
-  return Number(text);
-}
-
-function parseDomain(text: string): string {
-  const domain = normalizeHostname(text.trim());
-  if (!isHostname(`name.${domain}`)) throw new InvalidArgumentError('Give a bare name, such as example.com.');
-  return domain;
-}
 
 /** The Worker's other variables come from the environment, under their own names. */
 function hubSettings(): Record<string, string> {
@@ -26,11 +16,13 @@ function hubSettings(): Record<string, string> {
 
 const flags = new Command('portspan-hub')
   .description('Run a Portspan hub on this machine.')
-  .option('--port <port>', 'the port to listen on; 0 takes any', parsePort, 8787)
+  .option('--port <port>', 'the port to listen on; 0 takes any', port, 8787)
   .option('--host <address>', 'the address to listen on', '127.0.0.1')
   .option('--domain <domain>', 'tunnels are subdomains of this', parseDomain, 'localhost')
   .option('--state <dir>', 'where state is kept', '.portspan/hub')
   .option('--allow-hostname <hostnames...>', 'custom hostnames that keys may use (or PORTSPAN_HOSTNAMES)')
+  .option('--paths', 'put tunnels under /t/NAME/, as on workers.dev')
+  .option('--behind-proxy', "trust a TLS proxy's X-Forwarded-For and X-Forwarded-Proto")
   .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
   .option('--tls-key <file>', 'and this key')
   .addOption(
@@ -48,6 +40,8 @@ const flags = new Command('portspan-hub')
     state: string;
     gateway: string;
     allowHostname?: string[];
+    paths?: boolean;
+    behindProxy?: boolean;
     tlsCert?: string;
     tlsKey?: string;
   }>();
@@ -57,6 +51,7 @@ try {
   const variables = {
     ...hubSettings(),
     PORTSPAN_GATEWAY: flags.gateway,
+    PORTSPAN_PATHS: String(flags.paths ?? false),
     ...(flags.allowHostname && { PORTSPAN_HOSTNAMES: flags.allowHostname.join() }),
   };
   if (flags.gateway === 'token' && !process.env.PORTSPAN_GATEWAY_TOKEN) {

@@ -23,6 +23,7 @@ export interface HubOptions {
   adminToken?: string;
   /** Paths of PEM files. With them the hub speaks only HTTPS. */
   tls?: { cert: string; key: string };
+  behindProxy?: boolean;
   /** More of the Worker's variables. */
   variables?: Record<string, string>;
   /** Another Worker to run in the hub's place. */
@@ -50,7 +51,12 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
   const recordHolder = claimStateDir(stateDir);
   sweepEmptyObjects(stateDir);
   const adminToken = options.adminToken ?? storedAdminToken(stateDir);
-  const variables = { DOMAIN: options.domain, PORTSPAN_ADMIN_TOKEN: adminToken, ...options.variables };
+  const variables = {
+    DOMAIN: options.domain,
+    PORTSPAN_ADMIN_TOKEN: adminToken,
+    PORTSPAN_BEHIND_PROXY: String(options.behindProxy ?? false),
+    ...options.variables,
+  };
   const host = options.host.includes(':') ? `[${options.host}]` : options.host;
   const bundle = options.bundle ?? join(packageRoot, 'dist/worker.js');
 
@@ -61,6 +67,7 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
     address: `${host}:${options.port}`,
     stateDir,
     variables: Object.keys(variables),
+    behindProxy: options.behindProxy,
     tls: options.tls && checkTls(options.tls, stateDir),
   });
   writeFileSync(configFile, config);

@@ -15,6 +15,7 @@ export interface WorkerdSettings {
   stateDir: string;
   /** Passed by name, so that their values stay off the disk. */
   variables: string[];
+  behindProxy?: boolean;
   /** Paths of PEM files, relative to the configuration. */
   tls?: { cert: string; key: string };
 }
@@ -22,7 +23,15 @@ export interface WorkerdSettings {
 const quote = (text: string): string => JSON.stringify(text);
 
 /** workerd's configuration, in Cap'n Proto text. */
-export function workerdConfig({ wranglerFile, bundle, address, stateDir, variables, tls }: WorkerdSettings): string {
+export function workerdConfig({
+  wranglerFile,
+  bundle,
+  address,
+  stateDir,
+  variables,
+  tls,
+  behindProxy,
+}: WorkerdSettings): string {
   const wrangler = parse(readFileSync(wranglerFile, 'utf8')) as unknown as WranglerSettings;
   const objects = wrangler.durable_objects.bindings;
   const bindings = [
@@ -34,7 +43,10 @@ export function workerdConfig({ wranglerFile, bundle, address, stateDir, variabl
     ({ class_name }) => `(className = "${class_name}", uniqueKey = "${class_name}", enableSql = true)`,
   );
   const keypair = tls && `privateKey = embed ${quote(tls.key)}, certificateChain = embed ${quote(tls.cert)}`;
-  const protocol = keypair ? `https = (options = (), tlsOptions = (keypair = (${keypair})))` : 'http = ()';
+  const options = behindProxy ? '(forwardedProtoHeader = "X-Forwarded-Proto")' : '()';
+  const protocol = keypair
+    ? `https = (options = ${options}, tlsOptions = (keypair = (${keypair})))`
+    : `http = ${options}`;
   return `using Workerd = import "/workerd/workerd.capnp";
 const config :Workerd.Config = (
   # The first is for src/garbage.ts. The second keeps collections short, and memory low.

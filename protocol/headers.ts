@@ -18,8 +18,10 @@ const HOP_BY_HOP = new Set([
   'sec-websocket-version',
 ]);
 
-export function* headerPairs(headers: HeaderList): Generator<[name: string, value: string]> {
-  for (let at = 0; at + 1 < headers.length; at += 2) yield [headers[at] as string, headers[at + 1] as string];
+export function headerPairs(headers: HeaderList): [name: string, value: string][] {
+  const pairs: [string, string][] = [];
+  for (let at = 0; at + 1 < headers.length; at += 2) pairs.push([headers[at] as string, headers[at + 1] as string]);
+  return pairs;
 }
 
 /** The first value of a field; `name` is in lower case. */

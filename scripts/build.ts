@@ -1,5 +1,5 @@
 /** Builds the hub's bundle, the agent and the local host, unless their sources are unchanged. */
-import { execFileSync } from 'node:child_process';
+import { execFileSync, execSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { cpSync, existsSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
@@ -90,6 +90,7 @@ async function buildAgent(): Promise<void> {
     plugins: [pages],
     // Each command loads only the chunks that it needs.
     splitting: true,
+    minifyWhitespace: true,
     chunkNames: 'chunks/[name]-[hash]',
     external: ['bufferutil', 'utf-8-validate', 'supports-color'],
   });
@@ -98,11 +99,28 @@ async function buildAgent(): Promise<void> {
   writeFileSync('agent/dist/THIRD-PARTY-LICENSES', licencesOf(metafile));
 }
 
+/** The hub serves the agent that was built with it. */
+const agentTarball: Plugin = {
+  name: 'agent tarball',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^agent:tarball$/ }, ({ path }) => ({ path, namespace: 'agent' }));
+    bundler.onLoad({ filter: /./, namespace: 'agent' }, () => {
+      mkdirSync('dist', { recursive: true });
+      // The flags undo any that an outer npm command has passed down.
+      execSync('npm pack --ignore-scripts --dry-run=false --global=false --pack-destination ../dist', {
+        cwd: 'agent',
+        stdio: 'pipe',
+      });
+      return { contents: readFileSync(globSync('dist/portspan-*.tgz')[0] ?? ''), loader: 'base64' };
+    });
+  },
+};
+
 async function buildHub(): Promise<void> {
   await build({
     entryPoints: ['src/index.ts'],
     outfile: 'dist/worker.js',
-    plugins: [pages],
+    plugins: [pages, agentTarball],
     bundle: true,
     format: 'esm',
     conditions: ['workerd', 'worker'],

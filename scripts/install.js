@@ -1,10 +1,16 @@
 // Plain JavaScript, since it runs on the machine's own Node before anything is installed.
 import { execSync } from 'node:child_process';
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 
 const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
-if (changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json')) {
+// In `prepare`, npm may have just installed, and written the lockfile last.
+const isStale =
+  process.env.npm_lifecycle_event !== 'prepare' &&
+  changedAt('node_modules/.package-lock.json') < changedAt('package-lock.json');
+
+if (isStale || !existsSync('node_modules/node')) {
   console.error('Installing dependencies…');
-  execSync('npm ci --include=dev --loglevel=error', { stdio: ['ignore', 2, 2] });
+  // The last two undo flags that an outer npm command has passed down.
+  execSync('npm ci --include=dev --loglevel=error --global=false --dry-run=false', { stdio: ['ignore', 2, 2] });
 }

@@ -1,18 +1,15 @@
 import { identityToHex } from '../protocol/identity.ts';
+import type { HostSettings } from './hosts.ts';
 import type { Registry } from './registry/registry.ts';
 import type { SecureTunnelObject } from './secure-tunnel/tunnel-object.ts';
 import type { ProxyObject } from './tunnel/proxy-object.ts';
 
-export interface Env {
+export interface Env extends HostSettings {
   PROXY: DurableObjectNamespace<ProxyObject>;
   REGISTRY: DurableObjectNamespace<Registry>;
   SECURE_TUNNEL: DurableObjectNamespace<SecureTunnelObject>;
-  /** Tunnels are subdomains of this. */
-  DOMAIN?: string;
-  /** Where the API answers, if not on DOMAIN itself. */
-  HUB_HOST?: string;
-  /** The custom hostnames that keys may use, with commas between. */
-  PORTSPAN_HOSTNAMES?: string;
+  /** `true` on a local hub that only a TLS proxy can reach. */
+  PORTSPAN_BEHIND_PROXY?: string;
   PORTSPAN_ADMIN_TOKEN?: string;
   /** Who gets subdomains without a key: `closed`, `token` or `open`. */
   PORTSPAN_GATEWAY?: string;

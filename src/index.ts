@@ -8,9 +8,8 @@ export { ProxyObject } from './tunnel/proxy-object.ts';
 
 export default {
   fetch(request, env) {
-    const url = new URL(request.url);
-    const destination = destinationOf(url, env);
-    if (destination.to === 'hub') return serveHubHost(request, url, env);
+    const destination = destinationOf(request.url, env);
+    if (destination.to === 'hub') return serveHubHost(request, new URL(request.url), env);
     // The original request, since one built anew would follow redirects and could not be a GET with a body.
     return proxyObject(env, destination.identity).fetch(request);
   },

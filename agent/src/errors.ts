@@ -30,3 +30,6 @@ export function errorMessage(error: unknown): string {
 }
 
 export const toError = (error: unknown): Error => (error instanceof Error ? error : new Error(String(error)));
+
+export const isTlsError = (error: unknown): boolean =>
+  /CERT|SELF_SIGNED|UNABLE_TO_VERIFY|^ERR_SSL|^EPROTO$/.test(errorCode(error) ?? '');

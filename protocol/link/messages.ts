@@ -63,7 +63,7 @@ function codec<Message, Decoded>(
 ): Codec<Message> {
   return {
     // The plain writer, since the default one relies on a Buffer method that workerd gets wrong.
-    encode: (message) => type.encode(message, new protobuf.Writer()).finish(),
+    encode: (message) => type.encode(message, new protobuf.Writer()).finish(true),
     decode(payload) {
       try {
         return convert(type.decode(payload));

@@ -1,3 +1,4 @@
+import agentTarball from 'agent:tarball';
 import assets from 'page:console';
 import { HEALTHCHECK_PATH, healthOf } from '../../protocol/api/engine-routes.ts';
 import { Failure } from '../../protocol/api/failure.ts';
@@ -20,6 +21,11 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
     return secureTunnelObject(env, handshake.tunnel)
       .fetch(request)
       .catch(() => refusal(503, 'The hub is busy. Try again.'));
+  }
+  if (url.pathname === '/agent.tgz') {
+    return new Response(Buffer.from(agentTarball, 'base64'), {
+      headers: { 'content-type': 'application/gzip', 'cache-control': 'no-cache' },
+    });
   }
   const page = (request.method === 'GET' || request.method === 'HEAD') && servePage(url.pathname, assets);
   if (page) return page;

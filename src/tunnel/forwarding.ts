@@ -1,16 +1,22 @@
 /** Headers on their way through the hub, in both directions. */
+
 import { type HeaderList, headerPairs, headerValue, hopByHop, mapHeaders } from '../../protocol/headers.ts';
 import { REFUSAL_HEADER } from '../../protocol/refusals.ts';
+import type { UpstreamDestination } from '../hosts.ts';
 import { visitorAddress } from '../visitor-address.ts';
+import { sandboxed } from './sandbox.ts';
 
 /** An upstream trusts these to come from its proxy, so a visitor's own never pass. */
 const PROXY_CLAIMS = /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip)$/;
 
 /** `keepsAuthorization` is for when that header was meant for the hub. */
-export function requestHeaders(request: Request, url: URL, keepsAuthorization: boolean): HeaderList {
+export function requestHeaders(
+  request: Request,
+  { host, scheme, prefix }: UpstreamDestination,
+  keepsAuthorization: boolean,
+): HeaderList {
   // Each call into the runtime is costly, so each thing is asked for once.
   const { cf } = request;
-  const { host, protocol } = url;
   const fields: HeaderList = [];
   request.headers.forEach((value, name) => void fields.push(name, value));
   const stopsHere = hopByHop(headerValue(fields, 'connection'));
@@ -34,14 +40,14 @@ export function requestHeaders(request: Request, url: URL, keepsAuthorization: b
     'x-forwarded-host',
     host,
     'x-forwarded-proto',
-    protocol.slice(0, -1),
+    scheme,
+    ...(prefix ? ['x-forwarded-prefix', prefix] : []),
   ];
 }
 
 /** As pairs, which a Response takes in one call. */
-export function responseHeaders(list: HeaderList): [string, string][] {
+export function responseHeaders(list: HeaderList, destination: UpstreamDestination): [string, string][] {
   const stopsHere = hopByHop(headerValue(list, 'connection'));
-  return [
-    ...headerPairs(mapHeaders(list, (name, value) => (stopsHere(name) || name === REFUSAL_HEADER ? undefined : value))),
-  ];
+  const passed = mapHeaders(list, (name, value) => (stopsHere(name) || name === REFUSAL_HEADER ? undefined : value));
+  return headerPairs(sandboxed(passed, destination));
 }

@@ -27,11 +27,10 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   override fetch(request: Request): Response | Promise<Response> {
-    const url = new URL(request.url);
-    const destination = destinationOf(url, this.env);
+    const destination = destinationOf(request.url, this.env);
     const tunnel = this.#tunnel;
     if (tunnel && destination.to === 'link') {
-      return acceptLink(tunnel, request, publicUrl(tunnel.store.record.name, url, this.env));
+      return acceptLink(tunnel, request, publicUrl(tunnel.store.record.name, new URL(request.url), this.env));
     }
     if (tunnel && destination.to === 'connect') return tunnel.tcp.admit(request);
     // Names can share an identity, and the proxy serves only its own.
@@ -39,7 +38,7 @@ export class ProxyObject extends DurableObject<Env> {
       return refuse(request, 'proxy-not-available');
     }
     if (tunnel.store.record.secretHashes.length > 0) return tunnel.tcp.admit(request);
-    return serveVisitor(tunnel, request, url, destination.target);
+    return serveVisitor(tunnel, request, destination);
   }
 
   override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {

@@ -5,6 +5,7 @@ import { MAX_PAYLOAD_BYTES } from '../../protocol/link/limits.ts';
 import { RequestHead, ResponseHead } from '../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../protocol/link/stream.ts';
 import type { Refusal } from '../../protocol/refusals.ts';
+import type { UpstreamDestination } from '../hosts.ts';
 import { refuse } from '../refuse.ts';
 import { acceptSocket, isUpgrade } from '../sockets.ts';
 import { requestHeaders, responseHeaders } from './forwarding.ts';
@@ -27,6 +28,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   readonly fingerprint = crypto.randomUUID();
   readonly #tunnel: Tunnel;
   readonly #request: Request;
+  readonly #destination: UpstreamDestination;
   readonly #guards: Guards;
   readonly #head: Uint8Array;
   readonly #requestBody: RequestBody | undefined;
@@ -39,7 +41,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   #isWatched = false;
   #activeAt: number;
 
-  constructor(tunnel: Tunnel, request: Request, url: URL, target: string, guards: Guards) {
+  constructor(tunnel: Tunnel, request: Request, destination: UpstreamDestination, guards: Guards) {
+    this.#destination = destination;
     this.#guards = guards;
     this.#tunnel = tunnel;
     this.#request = request;
@@ -50,8 +53,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     this.#head = RequestHead.encode({
       fingerprint: this.fingerprint,
       method: request.method,
-      target,
-      headers: requestHeaders(request, url, guards.takesCredentials),
+      target: destination.target,
+      headers: requestHeaders(request, destination, guards.takesCredentials),
       websocket: this.#isUpgrade,
     });
   }
@@ -155,7 +158,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   }
 
   #toResponse(frame: Frame, { status, statusText, headers: list, body }: ResponseHead): Response {
-    const headers = responseHeaders(list);
+    const headers = responseHeaders(list, this.#destination);
     const init = { status, statusText: statusText || undefined, headers, encodeBody: 'manual' } as const;
     const contentLength = headerValue(list, 'content-length') ?? null;
     const isBodyless = this.#request.method === 'HEAD' || BODYLESS_STATUSES.includes(status);
@@ -173,7 +176,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   }
 
   #upgrade(frame: Frame, head: ResponseHead): Response {
-    const [socket, response] = acceptSocket(this.#tunnel.state, responseHeaders(head.headers));
+    const [socket, response] = acceptSocket(this.#tunnel.state, responseHeaders(head.headers, this.#destination));
     if (this.#stream && this.#bridge) {
       this.#stream.consume(frame);
       new VisitorSocket(this.#tunnel, this.#bridge, this.#stream, socket).markBusy();

@@ -186,3 +186,14 @@ test.each([
   await page.getByText('second').waitFor();
   expect((await visit(url)).status).toBe(401);
 });
+
+test("a page under /t/ cannot read the console's token, though it is on the same host and in the same tab", async () => {
+  const own = await new TestHub({ variables: { PORTSPAN_PATHS: 'true' } }).start();
+  const { page } = await browse((await portspan(['console'], own.env).finished()).stdout.trim());
+  await page.getByText('No proxies yet').waitFor();
+  const script =
+    '<script>try { document.write(sessionStorage.length) } catch (error) { document.write(error.name) }</script>';
+  const path = upstream.route((_, response) => response.setHeader('content-type', 'text/html').end(script));
+  await page.goto((await own.expose(upstream.port)).url + path);
+  expect(await page.innerText('body')).toBe('SecurityError');
+});

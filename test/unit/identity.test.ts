@@ -32,7 +32,7 @@ test('a host leads to its identity whatever its case, port or final dot', async 
     fc.property(label, fc.constantFrom('', '.'), fc.constantFrom('', ':8787'), (name, dot, port) => {
       const url = new URL(`http://${name.toUpperCase()}.Example.COM${dot}${port}/api/x?y`);
       const expected = { to: 'upstream', name, identity: identityOfName(name), target: '/api/x?y' };
-      expect(destinationOf(url, { DOMAIN: 'example.com' })).toMatchObject(expected);
+      expect(destinationOf(url.href, { DOMAIN: 'example.com' })).toMatchObject(expected);
     }),
   );
 });

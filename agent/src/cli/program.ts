@@ -5,6 +5,7 @@ import { addBootCommands } from './commands/boot.ts';
 import { addBridgeCommands } from './commands/bridge.ts';
 import { addConfigCommands } from './commands/config.ts';
 import { addConsoleCommand } from './commands/console.ts';
+import { addDoctorCommand } from './commands/doctor.ts';
 import { addEngineCommands } from './commands/engine.ts';
 import { addHttpCommands } from './commands/http.ts';
 import { addKeyCommands } from './commands/key.ts';
@@ -29,6 +30,7 @@ const COMMANDS = [
   addProxyCommands,
   addEngineCommands,
   addConsoleCommand,
+  addDoctorCommand,
   addBootCommands,
   addBridgeCommands,
   addSecureTunnelCommands,

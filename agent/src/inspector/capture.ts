@@ -86,7 +86,7 @@ export class Capture implements Recorder {
   }
 
   get url(): string {
-    return new URL(this.tunnel.url).origin + this.head.target;
+    return this.tunnel.url + this.head.target;
   }
 
   get summary(): CaptureSummary {

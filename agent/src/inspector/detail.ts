@@ -29,7 +29,7 @@ function sideOf(headers: HeaderList, kept: KeptBody) {
     isPartial: !kept.isWhole,
     decodedFrom: decoded && encoding,
   };
-  return { headers: [...headerPairs(headers)], body };
+  return { headers: headerPairs(headers), body };
 }
 
 export function detailOf(capture: Capture): CaptureDetail {

@@ -1,6 +1,6 @@
 import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
-import { errorCode, errorMessage, PortspanError } from '../errors.ts';
+import { errorCode, errorMessage, isTlsError, PortspanError } from '../errors.ts';
 import { lookupWith } from '../network.ts';
 import { addressProblem } from './address-rules.ts';
 import type { DialOptions } from './options.ts';
@@ -62,8 +62,8 @@ export class Dialer {
     if (code === 'ECONNREFUSED') {
       return `Nothing is listening on ${where}. Start your server, or check the port.`;
     }
-    if (/CERT|SELF_SIGNED|UNABLE_TO_VERIFY/.test(code)) {
-      return `The certificate of ${where} is not trusted (${errorMessage(error)}). Give its CA with --ca, or add --insecure.`;
+    if (isTlsError(error)) {
+      return `${where} is not trusted (${errorMessage(error).trim()}). Give its CA with --ca, add --insecure, or use http:// if it has no TLS.`;
     }
     return `${where} did not answer properly: ${errorMessage(error).trim()}`;
   }

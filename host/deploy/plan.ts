@@ -1,0 +1,56 @@
+/** What a deployment consists of, worked out without touching anything. */
+import { getDomain } from 'tldts';
+
+/** Stored format, version 1. */
+export interface DeploySettings {
+  version: 1;
+  /** Of the Worker. Another name is another hub, with other data. */
+  name: string;
+  /** Absent on workers.dev. */
+  domain?: string;
+  hubHost?: string;
+  hostnames: string[];
+}
+
+export interface Plan {
+  /** What replaces parts of wrangler.toml. */
+  config: {
+    name: string;
+    workers_dev: boolean;
+    routes: { pattern: string; zone_name: string }[];
+    vars: Record<string, string>;
+  };
+  warnings: string[];
+  dnsAdvice: string[];
+}
+
+const zoneOf = (hostname: string): string => getDomain(hostname.replace(/^\*\./, '')) ?? hostname;
+
+export function planDeployment({ name, domain, hubHost = domain, hostnames }: DeploySettings): Plan {
+  const vars = { DOMAIN: domain ?? '', HUB_HOST: hubHost ?? '', PORTSPAN_HOSTNAMES: hostnames.join() };
+  const isUnderWildcard = hubHost?.endsWith(`.${domain}`);
+  const hosts = [domain && `*.${domain}`, !isUnderWildcard && hubHost, ...hostnames].filter(
+    (host) => typeof host === 'string',
+  );
+  const routes = hosts.map((host) => ({ pattern: `${host}/*`, zone_name: zoneOf(host) }));
+  const config = { name, workers_dev: !domain, routes, vars };
+  if (!domain) return { config, warnings: [], dnsAdvice: [] };
+
+  const zone = zoneOf(domain);
+  const others = hosts.slice(1);
+  const warnings = [
+    `The route *.${domain}/* captures every proxied name below ${domain}, such as www.${domain}. Sites there will stop working.`,
+    !isUnderWildcard && `The hub itself takes over ${hubHost}. To leave that alone, add --hub-host hub.${domain}.`,
+    zone !== domain &&
+      `Cloudflare's free certificate covers *.${zone} only. *.${domain} needs a paid one, or browsers will refuse it.`,
+  ];
+  const dnsAdvice = [
+    `Add this record to the zone ${zone}, proxied:  AAAA  ${`*.${domain}`.slice(0, -zone.length - 1)}  100::`,
+    others.length > 0 && `If ${others.join(' or ')} has no proxied record yet, give it one of the same kind.`,
+  ];
+  return {
+    config,
+    warnings: warnings.filter((text) => text !== false),
+    dnsAdvice: dnsAdvice.filter((text) => text !== false),
+  };
+}
