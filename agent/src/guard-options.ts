@@ -42,7 +42,7 @@ function parseRate(text: string): Pick<GuardRules, 'rateCount' | 'ratePeriodSeco
   return { rateCount: Number(count), ratePeriodSeconds: seconds };
 }
 
-/** Checks the options now. The rules can be had once the identity, which salts them, is known. */
+/** @internal Checks the options now. The rules can be had once the identity, which salts them, is known. */
 export function parseGuards(options: GuardOptions): (identity: string) => GuardRules {
   const [logins, tokens] = [listOf(options.basicAuth, '--basic-auth'), listOf(options.bearer, '--bearer')];
   if (!logins.every((login) => /^[^:]+:./s.test(login))) throw new UsageError('--basic-auth is written USER:PASSWORD.');

@@ -6,7 +6,7 @@ const SERVICE = 'IoTSecuredTunneling';
 const MAX_SKEW_MS = 15 * 60_000;
 const MUST_BE_SIGNED = ['host', 'x-amz-date', 'x-amz-target'];
 const AUTHORIZATION =
-  /^AWS4-HMAC-SHA256 Credential=(\w+)\/(\d{8})\/([a-z0-9-]{1,32})\/([\w-]+)\/aws4_request, ?SignedHeaders=([a-z0-9;-]+), ?Signature=([0-9a-f]{64})$/;
+  /^AWS4-HMAC-SHA256 Credential=(\w+)\/(\d{8})\/([a-z0-9-]{1,32})\/([\w-]+)\/aws4_request, ?SignedHeaders=([a-z0-9-]+(?:;[a-z0-9-]+)*), ?Signature=([0-9a-f]{64})$/;
 
 /** An error by the name that AWS's SDKs know it by. */
 export class AwsError extends Error {

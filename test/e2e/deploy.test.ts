@@ -30,18 +30,21 @@ async function standIn() {
           JSON.stringify({ success: status === 200, result, errors: status === 200 ? [] : [{ code, message: 'no' }] }),
         );
     if (account.isDown) return reply(null, 403, 10000);
-    if (/^PUT .*\/scripts\/portspan$/.test(call)) {
+    if (/^(PUT .*\/scripts\/portspan|POST .*\/versions)$/.test(call)) {
       const form = await new Response(body, {
         headers: { 'content-type': request.headers['content-type'] ?? '' },
       }).formData();
       account.uploads.push(JSON.parse(String(form.get('metadata'))));
-      return reply({ id: 'portspan' });
+      return reply({ id: 'portspan', resources: { script: {} } });
     }
     if (/^PUT .*routes$/.test(call)) account.routes = `${body}`;
     if (/secrets$/.test(call))
       return exists ? reply([{ name: 'PORTSPAN_ADMIN_TOKEN', type: 'secret_text' }]) : reply(null, 404);
-    if (/^GET .*\/services\/portspan/.test(call)) return reply(null, 404);
-    if (/^GET .*\/scripts$/.test(call)) return reply(exists ? [{ id: 'portspan', migration_tag: 'v1' }] : []);
+    if (/^GET .*\/services\/portspan/.test(call)) {
+      return exists
+        ? reply({ default_environment: { environment: 'production', script: { migration_tag: 'v1' } } })
+        : reply(null, 404);
+    }
     if (/zones$/.test(call)) return reply([{ id: 'zone' }]);
     reply(/(routes|domains|records)$/.test(call) ? [] : { subdomain: 'team', enabled: true, deployments: [] });
   });
@@ -85,7 +88,7 @@ test('the token is made once and sent as a secret; later runs, from any machine,
   expect(JSON.parse(account.routes)).toMatchObject([{ pattern: '*.example.com/*' }, { pattern: 'example.com/*' }]);
   expect(first.stdout + first.stderr).not.toContain(token);
 
-  await deploy(state, '');
+  expect(await deploy(state, '')).toMatchObject({ code: 0 });
   await deploy(tempDir(), '--domain example.com --yes');
   expect(account.uploads).toHaveLength(3);
   for (const { bindings, migrations } of account.uploads.slice(1)) {

@@ -35,7 +35,7 @@ export interface Token {
 export function layOutJson(json: string): Token[] {
   const words = json.match(JSON_TOKEN) ?? [];
   let depth = 0;
-  const newLine = () => `\n${'  '.repeat(Math.min(depth, MAX_DEPTH))}`;
+  const newLine = () => `\n${'  '.repeat(Math.max(0, Math.min(depth, MAX_DEPTH)))}`;
   return words.map((text, at): Token => {
     if (text === '{' || text === '[') depth++;
     if (text === '}' || text === ']') depth--;

@@ -47,9 +47,10 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
     const { secret, signal, port = 0 } = this.#options;
     await readEnvelope(await sendRequest(this.#url, '', { method: 'GET', token: secret, signal }));
     const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) => {
+      // Not maxConnections, whose refusal would look like a clean, empty answer.
+      if (this.#streams.size >= MAX_TCP_STREAMS) return void socket.on('error', () => {}).resetAndDestroy();
       void this.#carry(socketEnd(socket)).then((error) => error && this.emit('notice', error.message));
     });
-    server.maxConnections = MAX_TCP_STREAMS;
     this.#server = server;
     await once(server.listen({ port, host: '127.0.0.1', signal }), 'listening').catch((error) => {
       throw new PortspanError('listen', `Cannot listen on port ${port} (${errorMessage(error)}). Choose another.`);

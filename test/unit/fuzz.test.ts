@@ -1,0 +1,179 @@
+/** The parsers that we wrote, on damaged samples: each gives a result or its own kind of error, and nothing else. */
+import * as fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { normalizeAddress } from '../../agent/src/client/address.ts';
+import { PortspanError } from '../../agent/src/errors.ts';
+import { parseExpiry, parseGuards } from '../../agent/src/guard-options.ts';
+import { toOptions } from '../../agent/src/local-proxy/settings.ts';
+import { HostPolicy } from '../../agent/src/upstream/host-policy.ts';
+import { parseTarget } from '../../agent/src/upstream/target.ts';
+import { Failure } from '../../protocol/api/failure.ts';
+import { negotiate } from '../../protocol/api/negotiate.ts';
+import { readBody } from '../../protocol/api/records.ts';
+import { basicCredentials } from '../../protocol/authorization.ts';
+import { type Cidr, isAddressAllowed, parseCidr } from '../../protocol/guards.ts';
+import { maskJson, maskQuery } from '../../protocol/inspector/mask.ts';
+import { Budget } from '../../protocol/link/budget.ts';
+import { ProtocolError } from '../../protocol/link/close-codes.ts';
+import { ackFrame, FrameType } from '../../protocol/link/frames.ts';
+import { GROWTH_BUDGET } from '../../protocol/link/limits.ts';
+import { Multiplexer } from '../../protocol/link/multiplexer.ts';
+import { decodeFrame, FrameSplitter, Violation } from '../../protocol/secure-tunnel/messages.ts';
+import { parseBytes, parseSeconds } from '../../protocol/units.ts';
+import { destinationOf } from '../../src/hosts.ts';
+import { AwsError, verifySignature } from '../../src/secure-tunnel/sigv4.ts';
+import { initialState, Switchboard } from '../../src/secure-tunnel/switchboard.ts';
+import { webhookVerifier } from '../../src/tunnel/guards/webhooks.ts';
+import { sandboxed } from '../../src/tunnel/sandbox.ts';
+import { eventsOf, layOutJson, partsOf } from '../../web/inspector/bodies.ts';
+import { FakeClock } from '../support/fake-clock.ts';
+
+const numRuns = Number(process.env.FUZZ_RUNS ?? 1500);
+const OWN_ERRORS = [PortspanError, Failure, ProtocolError, Violation, AwsError];
+
+const insertion = fc.oneof(
+  fc.string({ maxLength: 3 }),
+  fc.constantFrom(...'% \\ \0 é 😀 [ ] :: // .. " @ * -1 1e999 __proto__'.split(' ')),
+);
+const damaged = (sample: string) =>
+  fc
+    .array(fc.tuple(fc.nat(sample.length), fc.nat(4), insertion), { maxLength: 4 })
+    .map((edits) =>
+      edits.reduce((text, [at, removed, added]) => text.slice(0, at) + added + text.slice(at + removed), sample),
+    );
+
+async function survives(run: () => unknown): Promise<void> {
+  try {
+    await run();
+  } catch (error) {
+    if (!OWN_ERRORS.some((kind) => error instanceof kind)) throw error;
+  }
+}
+
+const asHeader = (text: string) => text.replace(/[^ -~]/g, '');
+const underPath = {
+  to: 'upstream',
+  identity: 'a',
+  name: 'a',
+  scheme: 'https',
+  host: 'hub',
+  target: '/',
+  prefix: '/t/a',
+} as const;
+
+test.each<[string, (text: string) => unknown]>([
+  ['https://[::1]:8443/', parseTarget],
+  ['unix:./run/app.sock', parseTarget],
+  ['localhost:3000', parseTarget],
+  ['hub.example.com:8787/api/', normalizeAddress],
+  [
+    'http://localhost:3000/a?b',
+    (text) => new HostPolicy(parseTarget(3000), 'auto', () => {}).applyToLocation(text, 'https://x'),
+  ],
+  [
+    '2001:db8::ffff:10.0.0.1/64',
+    (text) => isAddressAllowed(text, [parseCidr(text) ?? parseCidr('::/0')] as Cidr[], []),
+  ],
+  ['100/1h30m', (rateLimit) => parseGuards({ rateLimit })],
+  ['2999-01-01T00:00:00Z', parseExpiry],
+  ['1.5 GiB', (text) => [parseBytes(text), parseSeconds(text)]],
+  [
+    'SSH=22,WEB=host:80',
+    (text) => toOptions({ 'access-token': 'a', 'proxy-endpoint': 'hub', 'destination-app': text }, () => {}),
+  ],
+  ['Basic YW5hOnBhc3M=', basicCredentials],
+  ['text/csv;q=0.5;a="b,c", application/*;q=0', (text) => negotiate(text, {}, true)],
+  [
+    't=1,v1=ab,v1=cd',
+    (text) => webhookVerifier(['stripe:s'], new Headers({ 'stripe-signature': asHeader(text) }), 0)?.(new Uint8Array()),
+  ],
+  [
+    '/t/name/api/link/a?b',
+    (text) =>
+      URL.canParse(`http://hub/${text}`) &&
+      destinationOf(new URL(`http://hub/${text}`).href, { DOMAIN: 'hub', PORTSPAN_PATHS: 'true' }),
+  ],
+  [
+    'a=1; Path=/x; Domain=y',
+    (text) => expect(sandboxed(['set-cookie', text], underPath)[1]).toMatch(/; Path=\/t\/a(\/[^;]*)?$/),
+  ],
+  ['{"token":"a\\"b","c":[1,{}]}', (text) => [maskJson(text), maskQuery(text), layOutJson(text), eventsOf(text)]],
+  [
+    '--b\r\nContent-Disposition: form-data; name="a"\r\n\r\nx\r\n--b--',
+    (text) => partsOf(Buffer.from(text), 'multipart/form-data; boundary=b'),
+  ],
+  [
+    '[{"name":"a"},{"traffic_limit":1}]',
+    async (body) => {
+      const read = await readBody(new Request('http://hub', { method: 'POST', body }));
+      return 'many' in read && Array.fromAsync(read.many);
+    },
+  ],
+  [
+    `AWS4-HMAC-SHA256 Credential=A/20300101/r/IoTSecuredTunneling/aws4_request, SignedHeaders=a;host;x-amz-date;x-amz-target, Signature=${'0'.repeat(64)}`,
+    (text) => {
+      const stamp = new Date().toISOString().replace(/[-:]|\.\d+/g, '');
+      const headers = { authorization: asHeader(text).replace('20300101', stamp.slice(0, 8)), 'x-amz-date': stamp };
+      verifySignature(new Request('http://hub', { headers }), new Uint8Array(), () => ({ secret: 's' }));
+      throw new Error('a made-up signature passed');
+    },
+  ],
+])('%j', async (sample, parse) => {
+  await fc.assert(
+    fc.asyncProperty(damaged(sample), (text) => survives(() => parse(text))),
+    { numRuns },
+  );
+});
+
+test('a secure tunnel, fed bytes that are nearly messages', async () => {
+  const field = fc.tuple(fc.constantFrom(8, 8, 16, 16, 24, 34, 42, 56, 64), fc.nat(8));
+  const frame = fc.array(field, { maxLength: 5 }).map((fields) => [0, 2 * fields.length, ...fields.flat()]);
+  await fc.assert(
+    fc.asyncProperty(fc.array(fc.tuple(fc.constantFrom('source', 'destination'), frame)), async (sent) => {
+      const output = {
+        send: (to: string, { type }: { type: number }) => expect(to === 'source' || type < 5).toBe(true),
+        hasRoom: () => true,
+        onOverflow() {},
+      };
+      const board = new Switchboard(initialState([]), output);
+      board.join('source', 3);
+      board.join('destination', 1);
+      for (const [from, bytes] of sent) {
+        for (const whole of new FrameSplitter().split(Uint8Array.from(bytes)))
+          await survives(() => board.receive(from, decodeFrame(whole), whole));
+      }
+    }),
+    { numRuns },
+  );
+});
+
+test('a multiplexer, fed well-formed frames in any order, leaks no memory', async () => {
+  const near = fc.constantFrom(0, 12, 22, 112, 65_536, 1e7, 2 ** 50);
+  const frame = fc.oneof(
+    fc.record({
+      type: fc.constantFrom(...Object.values(FrameType)),
+      stream: fc.nat(4),
+      end: fc.boolean(),
+      payload: fc.constantFrom(0, 16, 40_000).map((size) => new Uint8Array(size)),
+    }),
+    fc.tuple(fc.nat(4), near, near).map(([stream, received, limit]) => ackFrame(stream, { received, limit })),
+  );
+  await fc.assert(
+    fc.asyncProperty(fc.array(frame), async (frames) => {
+      const [clock, budget] = [new FakeClock(), new Budget()];
+      const streams = new Multiplexer({
+        clock,
+        budget,
+        onStream(stream) {
+          stream.handler = { onFrame: (each) => each.payload.length !== 16 && stream.consume(each), onReset() {} };
+          stream.write(FrameType.Data, new Uint8Array(100));
+        },
+      });
+      streams.attach(() => {});
+      for (const each of frames) await survives(() => [streams.receive(each), clock.advance(1)]);
+      streams.resetAll('over');
+      expect(budget).toMatchObject({ heldBytes: 0, freeCredit: GROWTH_BUDGET });
+    }),
+    { numRuns },
+  );
+});
