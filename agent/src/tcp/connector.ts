@@ -48,7 +48,7 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
     await readEnvelope(await sendRequest(this.#url, '', { method: 'GET', token: secret, signal }));
     const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) => {
       // Not maxConnections, whose refusal would look like a clean, empty answer.
-      if (this.#streams.size >= MAX_TCP_STREAMS) return void socket.on('error', () => {}).resetAndDestroy();
+      if (this.#streams.size >= MAX_TCP_STREAMS) return socketEnd(socket.on('error', () => {})).reset();
       void this.#carry(socketEnd(socket)).then((error) => error && this.emit('notice', error.message));
     });
     this.#server = server;
