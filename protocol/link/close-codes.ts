@@ -1,8 +1,10 @@
+import { CloseCode } from '../websocket.ts';
+
 /** Why a link was closed. An end reconnects after any code that `isFinal` does not name. */
 export const LinkClose = {
   /** The sender is done, and wants nothing resumed. */
-  Done: 1000,
-  Restart: 1012,
+  Done: CloseCode.Normal,
+  Restart: CloseCode.Restart,
   ProtocolError: 4000,
   TakenOver: 4001,
   ProxyDeleted: 4002,
@@ -18,16 +20,3 @@ export const isFinal = (code: number): boolean => code > LinkClose.ProtocolError
 
 /** The peer broke the wire protocol; the message becomes the link's close reason. */
 export class ProtocolError extends Error {}
-
-/** RFC 6455, section 7.4: the other codes only report, and may not appear in a close frame. */
-export function isSendableCode(code: number): boolean {
-  return (code >= 1000 && code <= 1014 && (code < 1004 || code > 1006)) || (code >= 3000 && code <= 4999);
-}
-
-const MAX_REASON_BYTES = 123;
-
-/** Cuts a reason to what a close frame holds, between characters. */
-export function fitReason(reason: string): string {
-  const { read } = new TextEncoder().encodeInto(reason, new Uint8Array(MAX_REASON_BYTES));
-  return reason.slice(0, read);
-}

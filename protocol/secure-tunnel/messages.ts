@@ -1,5 +1,6 @@
 import protobuf from 'protobufjs/minimal.js';
 import { TunnelMessage } from '../generated/secure-tunnel.js';
+import { CloseCode } from '../websocket.ts';
 
 export type Version = 1 | 2 | 3;
 export type Mode = 'source' | 'destination';
@@ -81,7 +82,7 @@ export function decodeFrame(frame: Uint8Array): Message & { hasUnknownFields: bo
       hasUnknownFields: Boolean($unknowns),
     };
   } catch {
-    throw new Violation(1002, 'Undecodable message');
+    throw new Violation(CloseCode.ProtocolError, 'Undecodable message');
   }
 }
 

@@ -1,5 +1,4 @@
 import { systemClock } from '../../protocol/clock.ts';
-import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { MiB } from '../../protocol/link/limits.ts';
 import {
   decodeFrame,
@@ -13,6 +12,7 @@ import {
   type Version,
   Violation,
 } from '../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
 import { backlogOf, closeSocket, send } from '../sockets.ts';
 import { MAX_HELD_BYTES, type Pace, PacedQueue } from './paced-queue.ts';
 import { Switchboard, type SwitchboardState } from './switchboard.ts';
@@ -70,7 +70,7 @@ export class Exchange {
     });
     for (const { socket, mode, wantsFlowControl, atRest } of saved) {
       // New code took over in mid-traffic, and bytes are lost. That must not go unnoticed.
-      if (!atRest) closeSocket(socket, LinkClose.Restart, 'The hub restarted');
+      if (!atRest) closeSocket(socket, CloseCode.Restart, 'The hub restarted');
       else this.#add(socket, mode, wantsFlowControl, atRest.hasRest);
     }
     for (const mode of MODES) if (state.versions[mode] && !this.#ends[mode]) this.#leave(mode);
@@ -85,7 +85,7 @@ export class Exchange {
   }
 
   join(socket: WebSocket, mode: Mode, version: Version, wantsFlowControl: boolean): void {
-    this.close(mode, LinkClose.Done, 'Replaced by a newer connection');
+    this.close(mode, CloseCode.Normal, 'Replaced by a newer connection');
     this.#attach(this.#add(socket, mode, wantsFlowControl, false));
     this.#markBusy();
     this.#switchboard.join(mode, version);
@@ -113,13 +113,13 @@ export class Exchange {
     if (!end) return;
     this.#markBusy();
     try {
-      if (typeof data === 'string') throw new Violation(1003, 'Only binary messages are allowed');
+      if (typeof data === 'string') throw new Violation(CloseCode.UnsupportedData, 'Only binary messages are allowed');
       if (data.byteLength > MAX_WEBSOCKET_MESSAGE_BYTES)
-        throw new Violation(1009, `Message over ${MAX_WEBSOCKET_MESSAGE_BYTES} bytes`);
+        throw new Violation(CloseCode.TooBig, `Message over ${MAX_WEBSOCKET_MESSAGE_BYTES} bytes`);
       for (const frame of end.splitter.split(new Uint8Array(data)))
         this.#switchboard.receive(end.mode, decodeFrame(frame), frame);
       if (end.queue.heldBytes > MAX_HELD_BYTES + CONTROL_ALLOWANCE)
-        throw new Violation(1013, 'Sending without reading');
+        throw new Violation(CloseCode.TryAgainLater, 'Sending without reading');
     } catch (error) {
       if (!(error instanceof Violation)) throw error;
       this.close(end.mode, error.code, error.message);

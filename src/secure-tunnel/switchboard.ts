@@ -8,6 +8,7 @@ import {
   type Version,
   Violation,
 } from '../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
 
 const { Data, StreamStart, StreamReset, SessionReset, ServiceIds, ConnectionStart, ConnectionReset } = MessageType;
 
@@ -48,7 +49,7 @@ export const initialState = (services: string[]): SwitchboardState => ({
   sourceHabits: {},
 });
 
-const breach = (message: string) => new Violation(1008, message);
+const breach = (message: string) => new Violation(CloseCode.PolicyViolation, message);
 
 /** The rules of the service: what each end may say, and what the other end hears of it. */
 export class Switchboard {
@@ -129,11 +130,11 @@ export class Switchboard {
     const { type, streamId, serviceId, payload, ignorable } = message;
     const isStart = type === StreamStart || type === ConnectionStart;
     if ((payload?.length ?? 0) > MAX_PAYLOAD_BYTES)
-      throw new Violation(1009, `Payload over ${MAX_PAYLOAD_BYTES} bytes`);
-    if (message.hasUnknownFields) throw new Violation(1002, 'A field outside the schema');
+      throw new Violation(CloseCode.TooBig, `Payload over ${MAX_PAYLOAD_BYTES} bytes`);
+    if (message.hasUnknownFields) throw new Violation(CloseCode.ProtocolError, 'A field outside the schema');
     if (type < Data || type > ConnectionReset) {
       if (ignorable && type !== 0) return false;
-      throw new Violation(1002, `Unknown message type ${type}`);
+      throw new Violation(CloseCode.ProtocolError, `Unknown message type ${type}`);
     }
     if (type === SessionReset || type === ServiceIds) throw breach(`Only the service sends message type ${type}`);
     if (!streamId) throw breach('Stream id 0');

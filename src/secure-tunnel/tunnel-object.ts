@@ -1,8 +1,8 @@
 import { DurableObject } from 'cloudflare:workers';
-import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { hashSecret, matchesHash } from '../../protocol/secrets.ts';
 import type { EndState } from '../../protocol/secure-tunnel/entities.ts';
 import { MODES, type Mode, subprotocolOf } from '../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
 import { type Env, registry } from '../env.ts';
 import { collectSoon, noteReceived } from '../garbage.ts';
 import { acceptSocket, closeSocket } from '../sockets.ts';
@@ -62,7 +62,7 @@ export class SecureTunnelObject extends DurableObject<Env> {
   }
 
   override webSocketError(socket: WebSocket): void {
-    this.webSocketClose(socket, 1006, '');
+    this.webSocketClose(socket, CloseCode.Abnormal, '');
   }
 
   override alarm(): Promise<void> {
@@ -76,7 +76,7 @@ export class SecureTunnelObject extends DurableObject<Env> {
   }
 
   rotate(mode: Mode, tokenHash: string): void {
-    this.#wake()?.close(mode, LinkClose.Done, 'The access token was rotated');
+    this.#wake()?.close(mode, CloseCode.Normal, 'The access token was rotated');
     if (this.#record) this.#save({ ...this.#record, [mode]: { tokenHash, updatedAt: Date.now() } });
   }
 
@@ -89,8 +89,8 @@ export class SecureTunnelObject extends DurableObject<Env> {
     const exchange = this.#wake();
     this.#record = undefined;
     // The sockets first, with no resets ahead of the close frame: AWS's source stops reading after a reset.
-    for (const socket of this.ctx.getWebSockets()) closeSocket(socket, LinkClose.Done, reason);
-    for (const mode of MODES) exchange?.close(mode, LinkClose.Done, reason);
+    for (const socket of this.ctx.getWebSockets()) closeSocket(socket, CloseCode.Normal, reason);
+    for (const mode of MODES) exchange?.close(mode, CloseCode.Normal, reason);
     this.#exchange = undefined;
     await this.ctx.storage.deleteAlarm();
     await this.ctx.storage.deleteAll();

@@ -2,6 +2,7 @@ import { DurableObject } from 'cloudflare:workers';
 import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
 import { type Env, registry } from '../env.ts';
 import { collectSoon, noteReceived } from '../garbage.ts';
 import { destinationOf, publicUrl } from '../hosts.ts';
@@ -12,8 +13,6 @@ import { type ProxySettings, ProxyStore, type StoredCredential } from './proxy-s
 import { serveVisitor } from './serve-visitor.ts';
 import { Tunnel } from './tunnel.ts';
 import { restoreSockets } from './wake.ts';
-
-const ABNORMAL = 1006;
 
 /** The Durable Object of one identity. It turns the runtime's events into calls on a `Tunnel`. */
 export class ProxyObject extends DurableObject<Env> {
@@ -48,13 +47,13 @@ export class ProxyObject extends DurableObject<Env> {
 
   override webSocketClose(socket: WebSocket, code: number, reason: string): void {
     const owner = this.#ownerOf(socket);
-    if (owner) owner.onClose(code, code === ABNORMAL ? '' : reason);
+    if (owner) owner.onClose(code, code === CloseCode.Abnormal ? '' : reason);
     else collectSoon();
     closeSocket(socket, code, reason);
   }
 
   override webSocketError(socket: WebSocket): void {
-    this.webSocketClose(socket, ABNORMAL, '');
+    this.webSocketClose(socket, CloseCode.Abnormal, '');
   }
 
   override alarm(): void {

@@ -5,15 +5,12 @@ import { MessageAssembler } from '../../protocol/link/message-assembler.ts';
 import { SocketClose } from '../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../protocol/link/stream.ts';
 import { REFUSALS } from '../../protocol/refusals.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
 import { backlogOf, closeSocket, type SocketOwner, send } from '../sockets.ts';
 import { attach } from './attachments.ts';
 import type { RemoteBridge } from './remote-bridge.ts';
 import type { Busy, Tunnel } from './tunnel.ts';
 
-const ABNORMAL = 1006;
-const POLICY = 1008;
-const INTERNAL_ERROR = 1011;
-const TRY_AGAIN_LATER = 1013;
 /** The runtime has no drain event, so a slow visitor's backlog is polled, ever less often. */
 const FIRST_POLL_MS = 2;
 const SLOWEST_POLL_MS = 500;
@@ -57,7 +54,7 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
   settle(now: number): boolean {
     if (this.#closedAt !== undefined || !this.#stream.atRest || !this.#assembler.isEmpty) {
       this.#bridge.markBusy();
-      if (now - (this.#closedAt ?? now) > MAX_CLOSING_MS) this.#end(INTERNAL_ERROR, '');
+      if (now - (this.#closedAt ?? now) > MAX_CLOSING_MS) this.#end(CloseCode.InternalError, '');
       return false;
     }
     attach(this.#socket, { role: 'visitor', bridge: this.#bridge.facts.key, stream: this.#stream.snapshot });
@@ -74,7 +71,7 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
     const backlog = this.#stream.outgoing.waitingBytes + bytes.length;
     this.#stream.write(isText ? FrameType.Text : FrameType.Binary, bytes);
     if (backlog > MAX_VISITOR_MESSAGE_BYTES || this.#tunnel.budget.overdrawn) {
-      this.#end(TRY_AGAIN_LATER, 'Sending faster than the upstream reads');
+      this.#end(CloseCode.TryAgainLater, 'Sending faster than the upstream reads');
     }
   }
 
@@ -89,12 +86,12 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
     if (frame.type === FrameType.Close) {
       const { code, reason } = SocketClose.decode(frame.payload);
       // A dropped connection cannot be passed on as such, but must not look like a clean close.
-      if (code === ABNORMAL) this.#end(INTERNAL_ERROR, 'The upstream dropped the connection');
+      if (code === CloseCode.Abnormal) this.#end(CloseCode.InternalError, 'The upstream dropped the connection');
       else this.#end(code, reason);
     } else if (frame.type < FrameType.Data) {
       throw new ProtocolError(`frame type ${frame.type} on an open WebSocket`);
     } else if (this.#tunnel.budget.overdrawn) {
-      this.#end(TRY_AGAIN_LATER, 'The tunnel is holding too much');
+      this.#end(CloseCode.TryAgainLater, 'The tunnel is holding too much');
     } else if (this.#spend('user_write', frame.payload.length)) {
       const message = this.#assembler.add(frame);
       if (message) send(this.#socket, frame.type === FrameType.Text ? decoder.decode(message) : message);
@@ -107,7 +104,7 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
   }
 
   onReset(): void {
-    this.#end(INTERNAL_ERROR, 'The tunnel lost this connection');
+    this.#end(CloseCode.InternalError, 'The tunnel lost this connection');
   }
 
   #returnCredit(pollMs: number): void {
@@ -121,7 +118,7 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
 
   #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {
     const fits = this.#tunnel.meter.spend(direction, bytes);
-    if (!fits) this.#end(POLICY, REFUSALS['traffic-limit-exceeded'].message);
+    if (!fits) this.#end(CloseCode.PolicyViolation, REFUSALS['traffic-limit-exceeded'].message);
     return fits;
   }
 

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import WebSocket from 'ws';
-import { fitReason, isFinal, LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { isFinal, LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { decodeFrames, encodeFrames, type Frame } from '../../../protocol/link/frames.ts';
 import {
   HEARTBEAT,
@@ -11,6 +11,7 @@ import {
   SUBPROTOCOL,
 } from '../../../protocol/link/limits.ts';
 import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
+import { fitReason } from '../../../protocol/websocket.ts';
 import { readEnvelope } from '../client/request.ts';
 import { errorMessage, PortspanError, toError } from '../errors.ts';
 import { isLoopbackHost, routeTo } from '../network.ts';

@@ -3,12 +3,13 @@ import type { createConnection, Socket } from 'node:net';
 import WebSocket from 'ws';
 import { headerPairs } from '../../../protocol/headers.ts';
 import { Budget } from '../../../protocol/link/budget.ts';
-import { isSendableCode, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType } from '../../../protocol/link/frames.ts';
 import { MAX_VISITOR_MESSAGE_BYTES } from '../../../protocol/link/limits.ts';
 import { MessageAssembler } from '../../../protocol/link/message-assembler.ts';
 import { SocketClose } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
+import { CloseCode, isSendableCode } from '../../../protocol/websocket.ts';
 import { fromNodeHeader } from '../upstream/header-text.ts';
 import { HostPolicy } from '../upstream/host-policy.ts';
 import type { Exchange } from './exchange.ts';
@@ -16,8 +17,6 @@ import { probeHost } from './probe-host.ts';
 import { ResponseWriter } from './response-writer.ts';
 
 const SWITCHING_PROTOCOLS = 101;
-const GOING_AWAY = 1001;
-const NO_STATUS = 1005;
 
 /** Joins a visitor's WebSocket to one of the upstream's, message by message. */
 export class SocketStream implements StreamHandler {
@@ -43,7 +42,7 @@ export class SocketStream implements StreamHandler {
   /** Tells both sides that the agent is going, so that the visitor reconnects to whoever comes next. */
   goAway(): void {
     this.#leaving = true;
-    if (this.#socket?.readyState === WebSocket.OPEN) this.#socket.close(GOING_AWAY, 'The tunnel is closing');
+    if (this.#socket?.readyState === WebSocket.OPEN) this.#socket.close(CloseCode.GoingAway, 'The tunnel is closing');
   }
 
   onFrame(frame: Frame): void {
@@ -51,7 +50,7 @@ export class SocketStream implements StreamHandler {
       const { code, reason } = SocketClose.decode(frame.payload);
       this.#socket?.resume();
       if (isSendableCode(code)) this.#socket?.close(code, reason);
-      else if (code === NO_STATUS) this.#socket?.close();
+      else if (code === CloseCode.NoStatus) this.#socket?.close();
       else this.#socket?.terminate();
       return;
     }

@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { type Message, MessageType, subprotocolOf, Violation } from '../../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../../protocol/websocket.ts';
 import { PortspanError, toError } from '../errors.ts';
 import { Destination } from './destination.ts';
 import type { LocalProxyOptions } from './options.ts';
@@ -60,7 +61,8 @@ export class LocalProxy extends EventEmitter<LocalProxyEvents> {
     else if (type === SessionReset) this.#eachEnd((each) => each.stream?.end('abort'));
     else if (type === Data || type === StreamReset || type === ConnectionReset) end?.stream?.receive(message);
     else if (type !== StreamStart && type !== ConnectionStart) {
-      if (!message.ignorable) throw new Violation(1002, `the service sent the unknown message type ${type}`);
+      if (!message.ignorable)
+        throw new Violation(CloseCode.ProtocolError, `the service sent the unknown message type ${type}`);
     } else if (end) end.onStart(message);
     else this.#socket?.send({ ...message, type: StreamReset });
   }

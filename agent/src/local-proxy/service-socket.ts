@@ -11,6 +11,7 @@ import {
   MessageType,
   Violation,
 } from '../../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../../protocol/websocket.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
 import { routeTo } from '../network.ts';
 import type { LocalProxyOptions } from './options.ts';
@@ -19,8 +20,15 @@ const HANDSHAKE_TIMEOUT_MS = 10_000;
 const MAX_UNSENT_BYTES = 512 * 1024;
 const MAX_MISSED_PINGS = 2;
 const MAX_REFUSAL_LENGTH = 500;
+const ORDERLY_CLOSE_CODES: number[] = [CloseCode.Normal, CloseCode.NoStatus];
 /** The others mean that the connection was lost, or that the service will be back. */
-const FINAL_CLOSE_CODES = [1000, 1002, 1003, 1005, 1008, 1009];
+const FINAL_CLOSE_CODES: number[] = [
+  ...ORDERLY_CLOSE_CODES,
+  CloseCode.ProtocolError,
+  CloseCode.UnsupportedData,
+  CloseCode.PolicyViolation,
+  CloseCode.TooBig,
+];
 
 export interface SocketListener {
   onOpen(subprotocol: string): void;
@@ -69,11 +77,11 @@ export class ServiceSocket {
       .on('unexpected-response', (_, response) => void this.#refused(response))
       .on('error', (error) => this.#end({ reason: errorMessage(error), isFinal: false }))
       .on('close', (code, text) => {
-        const reason = text.toString() || (code === 1006 ? 'the connection was lost' : `closed with ${code}`);
-        const error =
-          code === 1000 || code === 1005
-            ? undefined
-            : new PortspanError('violation', `The service closed the connection: ${reason}.`);
+        const reason =
+          text.toString() || (code === CloseCode.Abnormal ? 'the connection was lost' : `closed with ${code}`);
+        const error = ORDERLY_CLOSE_CODES.includes(code)
+          ? undefined
+          : new PortspanError('violation', `The service closed the connection: ${reason}.`);
         this.#end({ reason, isFinal: FINAL_CLOSE_CODES.includes(code), error });
       });
   }
@@ -118,7 +126,7 @@ export class ServiceSocket {
   #receive(bytes: Buffer, isBinary: boolean): void {
     this.#missedPings = 0;
     try {
-      if (!isBinary) throw new Violation(1003, 'the service sent text');
+      if (!isBinary) throw new Violation(CloseCode.UnsupportedData, 'the service sent text');
       for (const frame of this.#splitter.split(bytes)) if (!this.#ended) this.#dispatch(decodeFrame(frame));
     } catch (error) {
       if (!(error instanceof Violation)) throw error;

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { MessageType, Violation } from '../../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../../protocol/websocket.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
 import { socketEnd } from '../tcp/tcp-stream.ts';
 import type { LocalProxyOptions } from './options.ts';
@@ -46,7 +47,7 @@ export class Source implements ServiceEnd {
   }
 
   onStart(): void {
-    throw new Violation(1008, 'a source was asked to start a stream');
+    throw new Violation(CloseCode.PolicyViolation, 'a source was asked to start a stream');
   }
 
   close(): void {

@@ -1,0 +1,29 @@
+/** How a WebSocket closes, whatever it carries. */
+
+/** RFC 6455, section 7.4.1, and IANA's registry. */
+export const CloseCode = {
+  Normal: 1000,
+  GoingAway: 1001,
+  ProtocolError: 1002,
+  UnsupportedData: 1003,
+  NoStatus: 1005,
+  Abnormal: 1006,
+  PolicyViolation: 1008,
+  TooBig: 1009,
+  InternalError: 1011,
+  Restart: 1012,
+  TryAgainLater: 1013,
+} as const;
+
+/** RFC 6455, section 7.4: the other codes only report, and may not appear in a close frame. */
+export function isSendableCode(code: number): boolean {
+  return (code >= 1000 && code <= 1014 && (code < 1004 || code > 1006)) || (code >= 3000 && code <= 4999);
+}
+
+const MAX_REASON_BYTES = 123;
+
+/** Cuts a reason to what a close frame holds, between characters. */
+export function fitReason(reason: string): string {
+  const { read } = new TextEncoder().encodeInto(reason, new Uint8Array(MAX_REASON_BYTES));
+  return reason.slice(0, read);
+}
