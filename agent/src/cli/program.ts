@@ -1,19 +1,23 @@
 import { Command, CommanderError } from 'commander';
 import { tuneCollector } from '../bridge/garbage.ts';
 import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { addAccessKeyCommands } from './commands/access-key.ts';
 import { addBootCommands } from './commands/boot.ts';
 import { addBridgeCommands } from './commands/bridge.ts';
 import { addConfigCommands } from './commands/config.ts';
+import { addConnectCommand } from './commands/connect.ts';
 import { addConsoleCommand } from './commands/console.ts';
 import { addDoctorCommand } from './commands/doctor.ts';
 import { addEngineCommands } from './commands/engine.ts';
-import { addHttpCommands } from './commands/http.ts';
+import { addEventsCommand } from './commands/events.ts';
+import { addHttpCommand } from './commands/http.ts';
 import { addKeyCommands } from './commands/key.ts';
 import { addLocalProxyCommand } from './commands/localproxy.ts';
 import { addLoginCommand } from './commands/login.ts';
 import { addProxyCommands } from './commands/proxy.ts';
-import { addAccessKeyCommands, addSecureTunnelCommands } from './commands/secure-tunnel.ts';
-import { addTcpCommands } from './commands/tcp.ts';
+import { addSecureTunnelCommands } from './commands/secure-tunnel.ts';
+import { addStartCommand } from './commands/start.ts';
+import { addTcpCommand } from './commands/tcp.ts';
 import { Context } from './context.ts';
 
 const EXIT_FAILURE = 1;
@@ -22,13 +26,16 @@ const EXIT_USAGE = 2;
 const LOOKS_LIKE_TARGET = /^(\d+|\.|.*[:/].*)$/;
 
 const COMMANDS = [
-  addHttpCommands,
-  addTcpCommands,
+  addHttpCommand,
+  addStartCommand,
+  addTcpCommand,
+  addConnectCommand,
   addLoginCommand,
   addConfigCommands,
   addKeyCommands,
   addProxyCommands,
   addEngineCommands,
+  addEventsCommand,
   addConsoleCommand,
   addDoctorCommand,
   addBootCommands,

@@ -3,7 +3,7 @@ import type { HttpTunnel } from '../http/http-tunnel.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
 import type { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import { Companion } from './companion.ts';
-import { connectCommand } from './connect-command.ts';
+import { connectHint } from './connect-hint.ts';
 import type { Context } from './context.ts';
 import { parseCredentials } from './parse.ts';
 import { onInterrupt } from './signals.ts';
@@ -18,7 +18,7 @@ export interface ServeFlags {
 
 function announce(view: TunnelView, tunnel: HttpTunnel | TcpTunnel, inspector: string | undefined, qr?: boolean): void {
   if ('secret' in tunnel) {
-    const command = connectCommand(tunnel, tunnel.hub);
+    const command = connectHint(tunnel, tunnel.hub);
     view.showReady(tunnel, {
       extras: { secret: tunnel.secret, command },
       notes: ['', 'At the other end, run:', command],

@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import type { AgentStatEntity, BridgeEntity } from '../../../../protocol/entities.ts';
 import { findAgent } from '../../daemon/find-agent.ts';
 import { anchorPaths } from '../../spec/anchor-paths.ts';
-import { connectCommand } from '../connect-command.ts';
+import { connectHint } from '../connect-hint.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printList, trafficColumns } from '../listing.ts';
 import { printable } from '../output.ts';
@@ -36,7 +36,7 @@ export function addBridgeCommands(program: Command, context: Context): void {
       const made = await agent.bridges.create(spec);
       const lines = [`${made.url} → ${made.target}`];
       if (made.secret)
-        lines.push(connectCommand({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));
+        lines.push(connectHint({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));
       context.output.result(made, () => lines.map(printable).join('\n'));
     });
 

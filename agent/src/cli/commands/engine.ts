@@ -1,21 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
-import type { AgentStatEntity, EventEntity, HubStatEntity } from '../../../../protocol/entities.ts';
+import type { AgentStatEntity, HubStatEntity } from '../../../../protocol/entities.ts';
 import { formatBytes, formatDuration } from '../../../../protocol/format.ts';
 import { PortspanError } from '../../errors.ts';
 import { type AgentFlag, agentFlag, type Context } from '../context.ts';
-import { type Column, type ListFlags, listCommand, printFields, printList } from '../listing.ts';
+import { printFields } from '../listing.ts';
 import { printable } from '../output.ts';
 import { count, seconds } from '../parse.ts';
 
 const PING_INTERVAL_MS = 200;
-
-const EVENT_COLUMNS: Column<EventEntity>[] = [
-  ['TIME', 20, (event) => event.time.replace(/\.\d+/, '')],
-  ['TYPE', 18, (event) => event.type],
-  ['SUBJECT', 14, (event) => event.subject],
-  ['DETAIL', 0, (event) => event.detail],
-];
 
 export function describeStat(stat: HubStatEntity | AgentStatEntity): Record<string, string | number | null> {
   if ('pid' in stat) {
@@ -71,13 +64,5 @@ export function addEngineCommands(program: Command, context: Context): void {
     .action(async (flags: AgentFlag & { expires?: number }) => {
       const issued = await (await context.clientFor(flags)).issueToken(flags.expires);
       context.output.result(issued, () => printable(issued.token));
-    });
-
-  listCommand(program, 'events', "show a hub's event log")
-    .option('-f, --follow', 'go on showing events as they happen')
-    .option('--last <count>', 'start with only the newest', count)
-    .action(async (flags: ListFlags & { follow?: boolean; last?: number }) => {
-      const list = context.client.events({ from: flags.continueFrom, follow: flags.follow, last: flags.last });
-      await printList(context.output, list, flags, EVENT_COLUMNS, 'No events.');
     });
 }

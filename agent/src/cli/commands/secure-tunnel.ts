@@ -1,27 +1,18 @@
 import { type Command, Option } from 'commander';
 import { formatBytes } from '../../../../protocol/format.ts';
-import type {
-  AccessKeyEntity,
-  SecureTunnelEntity,
-  SecureTunnelWithTokens,
-} from '../../../../protocol/secure-tunnel/entities.ts';
+import type { SecureTunnelEntity, SecureTunnelWithTokens } from '../../../../protocol/secure-tunnel/entities.ts';
 import type { Mode } from '../../../../protocol/secure-tunnel/messages.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printFields, printList } from '../listing.ts';
 import { printable } from '../output.ts';
 import { bytes, collect, parsePairs, seconds } from '../parse.ts';
 
-const TUNNEL_COLUMNS: Column<SecureTunnelEntity>[] = [
+const COLUMNS: Column<SecureTunnelEntity>[] = [
   ['ID', 36, (tunnel) => tunnel.identity],
   ['STATUS', 6, (tunnel) => tunnel.status],
   ['SERVICES', 16, (tunnel) => tunnel.services.join(',') || '-'],
   ['EXPIRES', 24, (tunnel) => tunnel.expires_at],
   ['DESCRIPTION', 0, (tunnel) => tunnel.description ?? tunnel.thing_name ?? ''],
-];
-const KEY_COLUMNS: Column<AccessKeyEntity>[] = [
-  ['ID', 20, (key) => key.access_key_id],
-  ['CREATED', 24, (key) => key.created_at],
-  ['OWNER', 0, (key) => key.owner],
 ];
 
 interface OpenFlags {
@@ -78,7 +69,7 @@ export function addSecureTunnelCommands(program: Command, context: Context): voi
 
   listCommand(group, 'list', 'list them').action(async (flags: ListFlags) => {
     const list = context.client.secureTunnels.list({ from: flags.continueFrom });
-    await printList(context.output, list, flags, TUNNEL_COLUMNS, 'No secure tunnels.');
+    await printList(context.output, list, flags, COLUMNS, 'No secure tunnels.');
   });
 
   onTunnel('describe', 'show one, with the state of its ends').action(async (id: string) => {
@@ -105,47 +96,5 @@ export function addSecureTunnelCommands(program: Command, context: Context): voi
     .action(async (id: string, flags: { delete?: boolean }) => {
       const tunnel = await context.client.secureTunnels.close(id, flags);
       context.output.result(tunnel, () => `Closed ${printable(tunnel.identity)}.`);
-    });
-}
-
-export function addAccessKeyCommands(program: Command, context: Context): void {
-  const group = program.command('access-key').description("manage credentials for AWS's SDKs and CLI");
-
-  group
-    .command('create')
-    .description('issue one, and show its secret this once')
-    .option('--owner <identity>', 'the key that it acts as (default: yours)')
-    .action(async (flags: { owner?: string }) => {
-      const { client, output } = context;
-      const key = await client.accessKeys.create(flags.owner);
-      const variables = {
-        AWS_ACCESS_KEY_ID: key.access_key_id,
-        AWS_SECRET_ACCESS_KEY: key.secret_access_key,
-        AWS_ENDPOINT_URL_IOTSECURETUNNELING: client.address,
-      };
-      output.result(key, () =>
-        Object.entries(variables)
-          .map((pair) => printable(pair.join('=')))
-          .join('\n'),
-      );
-    });
-
-  listCommand(group, 'list', 'list them').action(async (flags: ListFlags) => {
-    await printList(
-      context.output,
-      context.client.accessKeys.list({ from: flags.continueFrom }),
-      flags,
-      KEY_COLUMNS,
-      'No access keys.',
-    );
-  });
-
-  group
-    .command('revoke')
-    .description('revoke one')
-    .argument('<id>')
-    .action(async (id: string) => {
-      const key = await context.client.accessKeys.revoke(id);
-      context.output.result(key, () => `Revoked ${printable(key.access_key_id)}.`);
     });
 }

@@ -1,5 +1,5 @@
 /** The command for the other end of a TCP tunnel. */
-export function connectCommand(
+export function connectHint(
   { name, target, secret }: { name: string; target: string; secret: string },
   hub: string,
 ): string {
