@@ -27,6 +27,14 @@ export interface ProxyEntity extends ProxyState {
   created_at: string;
 }
 
+export interface NewProxy {
+  name?: string;
+  /** Instead of `name`: a custom hostname that the hub's admin has allowed. */
+  hostname?: string;
+  /** Bytes. */
+  traffic_limit?: number | null;
+}
+
 /** The only time that a proxy's password is shown. */
 export interface ProxyWithCredentials extends ProxyEntity {
   username: string;

@@ -11,3 +11,5 @@ export type Chunk<Entity = unknown> =
 
 export const statusChunk = (payload: Status): Chunk<never> => ({ kind: 'status', payload });
 export const entityChunk = <Entity>(payload: Entity): Chunk<Entity> => ({ kind: 'entity', payload });
+
+export const OK_CHUNK = statusChunk({ code: 200, message: 'OK' });

@@ -2,7 +2,7 @@ import { type GuardRules, guardProblem, hashCredential, NO_GUARDS } from '../../
 import { parseSeconds } from '../../protocol/units.ts';
 import { UsageError } from './errors.ts';
 
-type Many = string | string[];
+export type Many = string | string[];
 
 /** The guards that every tunnel can have. The hub enforces them. */
 export interface AddressGuardOptions {

@@ -1,6 +1,6 @@
 import { Hono } from 'hono';
 import * as z from 'zod';
-import { entityChunk, statusChunk } from '../envelope.ts';
+import { entityChunk, OK_CHUNK } from '../envelope.ts';
 import { RateLimiter } from '../rate-limiter.ts';
 import { senderOf } from '../sender.ts';
 import { Failure } from './failure.ts';
@@ -98,7 +98,7 @@ async function answer(
     return respondWithRows({ ...rows, batches: whileAdmitted(rows.batches, admit) }, how, columnsOf(route.entity));
   }
   const entity = await route.one?.({ ...call, body: route.body && validate(route.body, sent.one) });
-  return Response.json([statusChunk({ code: 200, message: 'OK' }), entityChunk(entity)]);
+  return Response.json([OK_CHUNK, entityChunk(entity)]);
 }
 
 /** A stream ends with its token. */

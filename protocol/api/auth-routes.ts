@@ -2,7 +2,7 @@ import * as z from 'zod';
 import type { Keyring } from './keyring.ts';
 import { type Route, route } from './route.ts';
 import { rowsOf } from './rows.ts';
-import { grantFields, QuotaSchema } from './schemas.ts';
+import { grantFields, QuotaSchema, TokenSchema } from './schemas.ts';
 import type { SignIn } from './sign-in.ts';
 
 const HOUR = 3600;
@@ -29,7 +29,6 @@ const newKey = {
   key: z.string().max(8192).describe('An RSA public key, as PEM or an ssh-rsa line'),
 };
 
-const Token = z.object({ token: z.string(), expires_at: z.string() });
 const Key = z.object({
   index: z.int(),
   identity: z.string(),
@@ -68,7 +67,7 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
         signature: z.string().max(2048),
         expires_in: lifetime(HOUR),
       }),
-      entity: Token,
+      entity: TokenSchema,
       one({ body, url }) {
         let identity: string | undefined;
         try {
@@ -99,7 +98,7 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       summary: 'Another token for the caller, which lives no longer than this one',
       access: 'signed-in',
       body: z.strictObject({ expires_in: lifetime(HOUR) }),
-      entity: Token,
+      entity: TokenSchema,
       one: ({ caller, body }) => signIn.issue(caller, body.expires_in),
     }),
     route({

@@ -1,5 +1,5 @@
 /** The ways to write a list. The API and the command line both use them. */
-import { entityChunk, statusChunk } from '../envelope.ts';
+import { entityChunk, OK_CHUNK } from '../envelope.ts';
 
 export interface Format {
   mediaType: string;
@@ -22,7 +22,7 @@ export const FORMATS = {
   json: {
     mediaType: 'application/json',
     start(_, total) {
-      const status = JSON.stringify(statusChunk({ code: 200, message: 'OK' }));
+      const status = JSON.stringify(OK_CHUNK);
       return total === undefined ? `[${status}` : `[${status},\n${JSON.stringify({ kind: 'total', payload: total })}`;
     },
     row: (entity) => `,\n${JSON.stringify(entityChunk(entity))}`,

@@ -2,8 +2,8 @@ import { type KeyObject, verify } from 'node:crypto';
 import type { Grant, InvitationEntity, KeyEntity, Quota } from '../entities.ts';
 import { generateSecret, hashSecret, matchesHash } from '../secrets.ts';
 import { Failure } from './failure.ts';
-import { INVITATION_PREFIX } from './prefixes.ts';
 import { fingerprintOf, parsePublicKey, toPem } from './public-key.ts';
+import { INVITATION_PREFIX } from './sign-in-terms.ts';
 
 const MAX_KEYS = 1000;
 const MAX_INVITATIONS = 100;

@@ -10,6 +10,8 @@ export const StatusSchema = z.object({
   fingerprint: z.string().optional(),
 });
 
+export const TokenSchema = z.object({ token: z.string(), expires_at: z.string() });
+
 export const TrafficSchema = z.object({ user_read: z.int(), user_write: z.int() });
 
 export const QuotaSchema = z.strictObject({ proxies: z.int().min(0).optional(), bytes: z.int().min(0).optional() });

@@ -6,7 +6,7 @@ import { sameSecret } from '../secrets.ts';
 import { Failure } from './failure.ts';
 import type { Keyring, StoredKey } from './keyring.ts';
 import { ADMIN, adminCaller, type Caller } from './permissions.ts';
-import { noncePrefixFor } from './prefixes.ts';
+import { noncePrefixFor } from './sign-in-terms.ts';
 
 const CHALLENGE_LIFETIME_MS = 60_000;
 

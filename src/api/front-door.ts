@@ -2,7 +2,7 @@ import agentTarball from 'agent:tarball';
 import assets from 'page:console';
 import { HEALTHCHECK_PATH, healthOf } from '../../protocol/api/engine-routes.ts';
 import { Failure } from '../../protocol/api/failure.ts';
-import { entityChunk, statusChunk } from '../../protocol/envelope.ts';
+import { entityChunk, OK_CHUNK } from '../../protocol/envelope.ts';
 import { servePage } from '../../protocol/page.ts';
 import { type Env, registry, secureTunnelObject } from '../env.ts';
 import { isAwsCall } from '../secure-tunnel/aws-api.ts';
@@ -11,7 +11,7 @@ import { readHandshake, refusal } from '../secure-tunnel/handshake.ts';
 /** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
 export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
   if (request.method === 'GET' && url.pathname.replace(/\/$/, '') === HEALTHCHECK_PATH) {
-    const envelope = [statusChunk({ code: 200, message: 'OK' }), entityChunk(healthOf('hub'))];
+    const envelope = [OK_CHUNK, entityChunk(healthOf('hub'))];
     return Response.json(envelope, { headers: { 'cache-control': 'no-store' } });
   }
   if (url.pathname === '/tunnel' || url.searchParams.has('local-proxy-mode')) {

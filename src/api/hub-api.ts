@@ -6,7 +6,7 @@ import { bearerToken } from '../../protocol/authorization.ts';
 import { RateLimiter } from '../../protocol/rate-limiter.ts';
 import type { Services } from '../registry/services.ts';
 import { secureTunnelRoutes } from '../secure-tunnel/routes.ts';
-import { linkRoutes } from './link-routes.ts';
+import { consoleRoutes } from './console-routes.ts';
 import { overviewRoutes } from './overview-routes.ts';
 import { proxyRoutes } from './proxy-routes.ts';
 
@@ -17,7 +17,7 @@ export function createHubApi(services: Services): Api {
     routes: [
       ...engineRoutes('hub'),
       ...authRoutes(signIn, keyring, authListener(services)),
-      ...linkRoutes(services),
+      ...consoleRoutes(services),
       ...proxyRoutes(services),
       ...secureTunnelRoutes(services),
       ...overviewRoutes(services),

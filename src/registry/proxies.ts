@@ -1,6 +1,7 @@
 import { Failure } from '../../protocol/api/failure.ts';
 import { type Caller, GUEST, scopeOf } from '../../protocol/api/permissions.ts';
 import type { Credentials } from '../../protocol/authorization.ts';
+import type { NewProxy } from '../../protocol/entities.ts';
 import { generateIdentity, identityOfName } from '../../protocol/identity.ts';
 import { generateSecret, hashSecret } from '../../protocol/secrets.ts';
 import { proxyObject } from '../env.ts';
@@ -10,12 +11,6 @@ import type { NewProxyRow, ProxyRow } from './proxy-table.ts';
 import type { Services } from './services.ts';
 
 const MAX_PROXIES = 1_000_000;
-
-export interface NewProxy {
-  name?: string;
-  hostname?: string;
-  traffic_limit?: number | null;
-}
 
 const notAvailable = () =>
   new Failure('proxy-not-available', 'You have no proxy of this name. "portspan proxy list" shows them.');

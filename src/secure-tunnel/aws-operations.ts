@@ -5,7 +5,7 @@ import type { Caller } from '../../protocol/api/permissions.ts';
 import { validate } from '../../protocol/api/route.ts';
 import type { EndState, SecureTunnelEntity, SecureTunnelWithTokens } from '../../protocol/secure-tunnel/entities.ts';
 import type { Catalog } from './catalog.ts';
-import { Description, LifetimeMinutes, MAX_TAGS, Name, Pace, Services, TagKey, TagValue } from './schemas.ts';
+import { Description, LifetimeMinutes, MAX_TAGS, Name, Pace, ServiceNames, TagKey, TagValue } from './schemas.ts';
 
 /** AWS's API has no field for pacing, so a tag sets it. */
 const PACE_TAG = 'portspan:bytes-per-second';
@@ -37,7 +37,7 @@ const Tags = z
   .array(z.object({ key: TagKey, value: TagValue }))
   .min(1)
   .max(MAX_TAGS);
-const destinationConfig = z.object({ thingName: Name.optional(), services: Services.min(1) }).optional();
+const destinationConfig = z.object({ thingName: Name.optional(), services: ServiceNames.min(1) }).optional();
 
 const seconds = (time: string): number => Date.parse(time) / 1000;
 const tagsOf = (tunnel: SecureTunnelEntity) => Object.entries(tunnel.tags).map(([key, value]) => ({ key, value }));

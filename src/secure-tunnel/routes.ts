@@ -2,8 +2,8 @@
 import * as z from 'zod';
 import { flag, type Route, route } from '../../protocol/api/route.ts';
 import { pages, rowsOf } from '../../protocol/api/rows.ts';
-import type { Services as Registry } from '../registry/services.ts';
-import { Description, LifetimeMinutes, Name, Pace, Services, TagKey, TagValue } from './schemas.ts';
+import type { Services } from '../registry/services.ts';
+import { Description, LifetimeMinutes, Name, Pace, ServiceNames, TagKey, TagValue } from './schemas.ts';
 
 const Tunnel = z.object({
   index: z.int(),
@@ -26,7 +26,7 @@ const AccessKey = z.object({ index: z.int(), access_key_id: z.string(), owner: z
 
 const NewTunnel = z
   .strictObject({
-    services: Services,
+    services: ServiceNames,
     thing_name: Name,
     description: Description,
     tags: z.record(TagKey, TagValue),
@@ -35,7 +35,7 @@ const NewTunnel = z
   })
   .partial();
 
-export const secureTunnelRoutes = ({ catalog, accessKeys }: Registry): Route[] => [
+export const secureTunnelRoutes = ({ catalog, accessKeys }: Services): Route[] => [
   route({
     method: 'GET',
     path: '/api/secure-tunnel',

@@ -7,7 +7,7 @@ export const MAX_LIFETIME_MINUTES = 720;
 const TAG_TEXT = /^[\p{L}\p{N}\p{Z}_.:/=+\-@]*$/u;
 
 export const Name = z.string().regex(/^[a-zA-Z0-9:_-]{1,128}$/, 'use 1 to 128 letters, digits and : _ -');
-export const Services = z
+export const ServiceNames = z
   .array(Name)
   .max(MAX_SERVICES)
   .refine((names) => new Set(names).size === names.length, 'name each service once');

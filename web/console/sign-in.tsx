@@ -1,10 +1,9 @@
 import { useState } from 'preact/hooks';
+import { CONSOLE_LIFETIME_SECONDS } from '../../protocol/api/sign-in-terms.ts';
 import type { TokenEntity } from '../../protocol/entities.ts';
 import { Command, messageOf, Problem, TopBar } from '../shared/ui.tsx';
 import { call, storeToken } from './api.ts';
 import { AGENT } from './view.tsx';
-
-const LIFETIME_SECONDS = 12 * 3600;
 
 /** Uses the code of a one-time link, if the address has one. Resolves to why that failed, if it did. */
 export async function enterByLink(): Promise<string | undefined> {
@@ -23,7 +22,7 @@ export function SignIn({ linkProblem }: { linkProblem?: string }) {
     event.preventDefault();
     const typed = String(new FormData(event.currentTarget as HTMLFormElement).get('token')).trim();
     // Exchanged at once, so that the admin token is never stored.
-    call<TokenEntity>('POST', 'auth/token/', { token: typed, body: { expires_in: LIFETIME_SECONDS } }).then(
+    call<TokenEntity>('POST', 'auth/token/', { token: typed, body: { expires_in: CONSOLE_LIFETIME_SECONDS } }).then(
       ({ token }) => storeToken(token),
       (error) => setProblem(messageOf(error)),
     );

@@ -1,7 +1,7 @@
 import { createPublicKey, type KeyObject, sign } from 'node:crypto';
 import { decodeJwt } from 'jose/jwt/decode';
-import { NONCE_PREFIX, noncePrefixFor } from '../../../protocol/api/prefixes.ts';
 import { fingerprintOf } from '../../../protocol/api/public-key.ts';
+import { NONCE_PREFIX, noncePrefixFor } from '../../../protocol/api/sign-in-terms.ts';
 import type { ChallengeEntity, TokenEntity } from '../../../protocol/entities.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
 import { loadPrivateKey } from '../home/key-files.ts';

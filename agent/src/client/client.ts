@@ -1,3 +1,4 @@
+import { CONSOLE_LIFETIME_SECONDS } from '../../../protocol/api/sign-in-terms.ts';
 import type {
   BridgeEntity,
   CallerEntity,
@@ -7,6 +8,7 @@ import type {
   HubStatEntity,
   InvitationEntity,
   KeyEntity,
+  NewProxy,
   PingEntity,
   ProxyEntity,
   ProxyWithCredentials,
@@ -28,15 +30,6 @@ import { Transport, type TransportOptions } from './transport.ts';
 
 /** Few enough for one request on Cloudflare's free plan. */
 const BULK_SIZE = 500;
-const CONSOLE_LIFETIME_SECONDS = 12 * 3600;
-
-export interface NewProxy {
-  name?: string;
-  /** Instead of `name`: a custom hostname that the hub's admin has allowed. */
-  hostname?: string;
-  /** Bytes. */
-  traffic_limit?: number;
-}
 
 export interface PruneOptions extends ListOptions {
   /** Lists what would go, and removes nothing. */

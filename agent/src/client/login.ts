@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { resolve } from 'node:path';
-import { INVITATION_PREFIX } from '../../../protocol/api/prefixes.ts';
+import { INVITATION_PREFIX } from '../../../protocol/api/sign-in-terms.ts';
 import type { KeyEntity } from '../../../protocol/entities.ts';
 import { homePath } from '../home/files.ts';
 import { expandTilde, generateKeyFiles, isInlineKey, loadPrivateKey, loadPublicKey } from '../home/key-files.ts';

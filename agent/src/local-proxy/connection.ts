@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { MAX_PAYLOAD_BYTES, type Message, MessageType } from '../../../protocol/secure-tunnel/messages.ts';
-import { socketEnd } from '../tcp/tcp-stream.ts';
+import { resetSocket } from '../reset-socket.ts';
 import type { ServiceSocket } from './service-socket.ts';
 
 const MAX_UNWRITTEN_BYTES = 512 * 1024;
@@ -28,7 +28,7 @@ export class Connection {
   attach(socket: Socket, payloadBytes: number, onEnd: () => void): void {
     const size = Math.min(payloadBytes, MAX_PAYLOAD_BYTES);
     this.#socket = socket;
-    if (this.#unwritten.destroyed) socketEnd(socket).reset();
+    if (this.#unwritten.destroyed) resetSocket(socket);
     else this.#unwritten.pipe(socket);
     socket.on('data', (bytes: Buffer) => {
       for (let at = 0; at < bytes.length && !this.#isOver; at += size) {
@@ -64,7 +64,7 @@ export class Connection {
   abort(): void {
     this.#isOver = true;
     this.#unwritten.destroy();
-    if (this.#socket) socketEnd(this.#socket).reset();
+    if (this.#socket) resetSocket(this.#socket);
   }
 
   #linger(): void {

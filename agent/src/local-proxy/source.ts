@@ -3,7 +3,7 @@ import { type AddressInfo, createServer, type Socket } from 'node:net';
 import { MessageType, Violation } from '../../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../../protocol/websocket.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
-import { socketEnd } from '../tcp/tcp-stream.ts';
+import { resetSocket } from '../reset-socket.ts';
 import type { LocalProxyOptions } from './options.ts';
 import type { ServiceEnd } from './service-end.ts';
 import type { ServiceSocket } from './service-socket.ts';
@@ -57,7 +57,7 @@ export class Source implements ServiceEnd {
 
   #accept(local: Socket): void {
     local.on('error', () => {});
-    if (!this.#socket) socketEnd(local).reset();
+    if (!this.#socket) resetSocket(local);
     else if (this.stream && this.#options.dialect < 3) this.#waiting.push(local);
     else this.#carry(local, this.#socket);
   }

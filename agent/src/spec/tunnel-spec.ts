@@ -1,4 +1,4 @@
-type Many = string | string[];
+import type { Many } from '../guard-options.ts';
 
 /** A tunnel as data, for portspan.yaml and the long-running agent. The fields are the flags, in snake_case. */
 export interface TunnelSpec {

@@ -10,6 +10,7 @@ import type { ConnectionOptions } from '../client/options.ts';
 import { readEnvelope, sendRequest } from '../client/request.ts';
 import { configuredAddress } from '../client/settings.ts';
 import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { resetSocket } from '../reset-socket.ts';
 import { type LocalEnd, socketEnd, type TcpStream } from './tcp-stream.ts';
 import { visit } from './visit.ts';
 
@@ -48,7 +49,7 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
     await readEnvelope(await sendRequest(this.#url, '', { method: 'GET', token: secret, signal }));
     const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) => {
       // Not maxConnections, whose refusal would look like a clean, empty answer.
-      if (this.#streams.size >= MAX_TCP_STREAMS) return socketEnd(socket.on('error', () => {})).reset();
+      if (this.#streams.size >= MAX_TCP_STREAMS) return resetSocket(socket.on('error', () => {}));
       void this.#carry(socketEnd(socket)).then((error) => error && this.emit('notice', error.message));
     });
     this.#server = server;

@@ -9,6 +9,7 @@ import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import type { Link, LinkEnd } from '../bridge/link.ts';
 import { nodeClock } from '../bridge/node-clock.ts';
 import { PortspanError } from '../errors.ts';
+import { resetSocket } from '../reset-socket.ts';
 
 /** An idle hub notices nothing, so now and then each end gives it cause to check on the other. */
 const NUDGE_INTERVAL_MS = 5 * 60_000;
@@ -21,17 +22,11 @@ export interface LocalEnd {
   reset(): void;
 }
 
-export function socketEnd(socket: Socket): LocalEnd {
-  const reset = () => {
-    try {
-      socket.resetAndDestroy();
-    } catch {
-      // Unix sockets have no reset.
-      socket.destroy();
-    }
-  };
-  return { readable: socket, writable: socket, reset };
-}
+export const socketEnd = (socket: Socket): LocalEnd => ({
+  readable: socket,
+  writable: socket,
+  reset: () => resetSocket(socket),
+});
 
 export interface TcpStreamOptions {
   budget: Budget;

@@ -1,5 +1,5 @@
 import { bearerToken } from '../../../protocol/authorization.ts';
-import { statusChunk } from '../../../protocol/envelope.ts';
+import { OK_CHUNK } from '../../../protocol/envelope.ts';
 import { LinkClose } from '../../../protocol/link/close-codes.ts';
 import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
 import { MAX_TCP_STREAMS, SUBPROTOCOL } from '../../../protocol/link/limits.ts';
@@ -44,7 +44,7 @@ export class TcpVisitors {
     const refused = this.#check(request);
     if (refused) return refused;
     // A plain request only checks the secret.
-    if (!isUpgrade(request)) return Response.json([statusChunk({ code: 200, message: 'OK' })]);
+    if (!isUpgrade(request)) return Response.json([OK_CHUNK]);
     const streamKey = request.headers.get(STREAM_KEY_HEADER);
     if (!streamKey || !isLinkUpgrade(request)) return refuse(request, 'link-not-understood');
 

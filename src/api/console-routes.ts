@@ -1,14 +1,15 @@
 import * as z from 'zod';
 import { Failure } from '../../protocol/api/failure.ts';
 import { type Route, route } from '../../protocol/api/route.ts';
+import { TokenSchema } from '../../protocol/api/schemas.ts';
+import { CONSOLE_LIFETIME_SECONDS } from '../../protocol/api/sign-in-terms.ts';
 import { generateSecret, sameSecret } from '../../protocol/secrets.ts';
 import type { Services } from '../registry/services.ts';
 
-const LINK_LIFETIME_MS = 5 * 60_000;
-const CONSOLE_LIFETIME_SECONDS = 12 * 3600;
+const CODE_LIFETIME_MS = 5 * 60_000;
 
 /** One-time links to the console. A code holds who it is for, signed, so nothing is stored until it is used. */
-export function linkRoutes({ signIn, keyring, events }: Services): Route[] {
+export function consoleRoutes({ signIn, keyring, events }: Services): Route[] {
   const signatureOf = (claims: string, identity: string) =>
     signIn.derive(`link ${claims} ${signIn.serialOf(identity)}`).toString('hex', 0, 16);
 
@@ -20,7 +21,7 @@ export function linkRoutes({ signIn, keyring, events }: Services): Route[] {
       access: 'signed-in',
       entity: z.object({ code: z.string(), expires_at: z.string() }),
       one({ caller }) {
-        const expiresAt = Date.now() + LINK_LIFETIME_MS;
+        const expiresAt = Date.now() + CODE_LIFETIME_MS;
         const claims = Buffer.from(
           [caller.identity, expiresAt, caller.expiresAt ?? '', generateSecret().slice(0, 12)].join(' '),
         ).toString('base64url');
@@ -36,7 +37,7 @@ export function linkRoutes({ signIn, keyring, events }: Services): Route[] {
       summary: "Exchange a link's code for a token",
       access: 'public',
       body: z.strictObject({ code: z.string().max(256) }),
-      entity: z.object({ token: z.string(), expires_at: z.string() }),
+      entity: TokenSchema,
       one({ body }) {
         const [claims = '', signature = ''] = body.code.split('.');
         const [identity = '', expiresAt, callerExpiresAt] = Buffer.from(claims, 'base64url').toString().split(' ');
