@@ -23,8 +23,13 @@ export function sweepEmptyObjects(stateDir: string): void {
   const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
   for (const name of readdirSync(stateDir, { recursive: true, encoding: 'utf8' })) {
     const path = join(stateDir, name);
-    if (!/Object.[0-9a-f]{64}\.sqlite$/.test(name) || sizeOf(path) > EMPTY_DATABASE_BYTES || sizeOf(`${path}-wal`) > 0)
+    if (
+      !/Object.[0-9a-f]{64}\.sqlite$/.test(name) ||
+      sizeOf(path) > EMPTY_DATABASE_BYTES ||
+      sizeOf(`${path}-wal`) > 0
+    ) {
       continue;
+    }
     for (const suffix of ['', '-wal', '-shm']) rmSync(path + suffix, { force: true });
   }
 }

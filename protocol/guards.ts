@@ -67,8 +67,9 @@ export function guardProblem(rules: GuardRules): string | undefined {
   const { basicHashes, bearerHashes, allowCidrs, denyCidrs, webhooks, rateCount, ratePeriodSeconds } = rules;
   const cidr = [...allowCidrs, ...denyCidrs].find((text) => !parseCidr(text));
   if (cidr !== undefined) return `"${cidr}" is no address range. Write it like 10.0.0.0/8 or 2001:db8::/32`;
-  if (!webhooks.every(splitWebhook))
+  if (!webhooks.every(splitWebhook)) {
     return `A webhook guard is PROVIDER:SECRET, with one of ${WEBHOOK_PROVIDERS.join(', ')}`;
+  }
   if (rateCount > 0 && ratePeriodSeconds === 0) return 'A rate limit needs a period';
   const entries = [basicHashes, bearerHashes, allowCidrs, denyCidrs, webhooks].flat().length;
   return entries > MAX_GUARD_ENTRIES ? `A tunnel may have ${MAX_GUARD_ENTRIES} guard entries` : undefined;

@@ -43,8 +43,9 @@ const usesPaths = (hostname: string, settings: HostSettings): boolean =>
 function nameOf(hostname: string, settings: HostSettings): string | undefined {
   const domain = domainOf(settings);
   const own = settings.HUB_HOST ? normalizeHostname(settings.HUB_HOST) : domain;
-  if (hostname === own || hostname === 'localhost' || IP_LITERAL.test(hostname) || isWorkersDev(hostname))
+  if (hostname === own || hostname === 'localhost' || IP_LITERAL.test(hostname) || isWorkersDev(hostname)) {
     return undefined;
+  }
   const label = hostname.endsWith(`.${domain}`) ? hostname.slice(0, -domain.length - 1) : undefined;
   return label && !label.includes('.') ? label : hostname;
 }

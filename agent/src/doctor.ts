@@ -154,12 +154,13 @@ async function* checkTunnel(
       tunnel.on('state', (state, reason) => state === 'reconnecting' && resolve(reason));
       tunnel.open().then(() => resolve(undefined), resolve);
     });
-    if (problem)
+    if (problem) {
       return yield failed(
         'websocket',
         problem,
         'Allow WebSockets in the zone, and in any proxy or firewall on the way.',
       );
+    }
     yield ok('websocket', 'a link is open');
     if (!canBeVisited) return;
     const startedAt = performance.now();

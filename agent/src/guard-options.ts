@@ -29,16 +29,18 @@ const MAX_EXPIRY_MS = 366 * 86_400_000;
 function listOf(given: Many | undefined, name: string): string[] {
   const list = [given ?? []].flat();
   // An unset variable must not quietly leave a tunnel open.
-  if (given !== undefined && (list.length === 0 || list.includes('')))
+  if (given !== undefined && (list.length === 0 || list.includes(''))) {
     throw new UsageError(`${name} is empty. Give it a value, or leave it out.`);
+  }
   return list;
 }
 
 function parseRate(text: string): Pick<GuardRules, 'rateCount' | 'ratePeriodSeconds'> {
   const [, count, period = ''] = /^\s*([1-9]\d{0,8})\s*\/\s*(.+)$/.exec(text) ?? [];
   const seconds = parseSeconds(/^\d/.test(period) ? period : `1${period}`);
-  if (!seconds || seconds > MAX_PERIOD_SECONDS)
+  if (!seconds || seconds > MAX_PERIOD_SECONDS) {
     throw new UsageError('A rate limit is N/PERIOD, such as 100/1m or 10/s, with a period of up to 30d.');
+  }
   return { rateCount: Number(count), ratePeriodSeconds: seconds };
 }
 
@@ -46,8 +48,9 @@ function parseRate(text: string): Pick<GuardRules, 'rateCount' | 'ratePeriodSeco
 export function parseGuards(options: GuardOptions): (identity: string) => GuardRules {
   const [logins, tokens] = [listOf(options.basicAuth, '--basic-auth'), listOf(options.bearer, '--bearer')];
   if (!logins.every((login) => /^[^:]+:./s.test(login))) throw new UsageError('--basic-auth is written USER:PASSWORD.');
-  if (!tokens.every((token) => /^[!-~]+$/.test(token)))
+  if (!tokens.every((token) => /^[!-~]+$/.test(token))) {
     throw new UsageError('A bearer token is ASCII, with no spaces.');
+  }
   const cidrs = (given: Many | undefined, name: string) => listOf(given, name).flatMap((text) => text.split(','));
   const rulesFor = (identity: string): GuardRules => ({
     ...NO_GUARDS,

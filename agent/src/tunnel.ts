@@ -118,8 +118,9 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
 function checkName({ name: typed, hostname }: { name?: string; hostname?: string }): string | undefined {
   if (hostname !== undefined) {
     const whole = normalizeHostname(hostname.trim());
-    if (typed !== undefined || !isHostname(whole))
+    if (typed !== undefined || !isHostname(whole)) {
       throw new UsageError('Give a whole hostname, such as app.example.org, and no name beside it.');
+    }
     return whole;
   }
   if (typed === undefined) return undefined;

@@ -14,8 +14,9 @@ async function timeList(hub: TestHub, stream: boolean) {
     headers: { authorization: `Bearer ${ADMIN_TOKEN}` },
   });
   let first: number | undefined;
-  for await (const bytes of response)
+  for await (const bytes of response) {
     if (first === undefined && bytes.includes('"entity"')) first = performance.now() - startedAt;
+  }
   if (first === undefined) throw new Error(`The list failed with ${response.statusCode}.`);
   return { first, whole: performance.now() - startedAt };
 }

@@ -106,8 +106,9 @@ export async function tcpEchoes(run: Run, port: number): Promise<void> {
       const sent = sample(run, 500_000);
       const parts: Buffer[] = [];
       socket.write(sent);
-      for (let left = sent.length; left > 0; left -= parts.at(-1)?.length ?? 0)
+      for (let left = sent.length; left > 0; left -= parts.at(-1)?.length ?? 0) {
         parts.push((await incoming.next()).value);
+      }
       run.ledger.compare('TCP echo', Buffer.concat(parts), sent);
       await sleep(run.random(400));
     }

@@ -60,8 +60,9 @@ async function chooseSettings(saved: DeploySettings | undefined): Promise<Deploy
 }
 
 async function deploy(): Promise<void> {
-  if (!/^[a-z0-9][a-z0-9-]{0,62}$/.test(flags.name))
+  if (!/^[a-z0-9][a-z0-9-]{0,62}$/.test(flags.name)) {
     throw new Error("A Worker's name has small letters, digits and hyphens.");
+  }
   const folder = join(flags.state, flags.name);
   const settingsPath = join(folder, 'settings.json');
   const saved = readStored<DeploySettings>(settingsPath, 1);
@@ -79,8 +80,9 @@ async function deploy(): Promise<void> {
   }
 
   const isAgreed = flags.yes || plan.warnings.length === 0 || JSON.stringify(settings) === JSON.stringify(saved);
-  if (!isAgreed && !/^y/i.test(await ask('Go on? [y/N] ', 'Add --yes to accept these warnings.')))
+  if (!isAgreed && !/^y/i.test(await ask('Go on? [y/N] ', 'Add --yes to accept these warnings.'))) {
     throw new Error('Nothing was deployed.');
+  }
   const needsToken = flags.newToken || !wrangler.hasAdminToken();
   prepareStateDir(folder);
   // On disk before it is sent, so that a deploy which fails halfway cannot lose it.
@@ -105,10 +107,11 @@ async function deploy(): Promise<void> {
     env,
     stdio: 'inherit',
   });
-  if (status !== 0)
+  if (status !== 0) {
     console.log(
       '\nThe hub is deployed, but does not work yet. New DNS records can take minutes; run this again to check.',
     );
+  }
 }
 
 await deploy().catch((error: Error) => {

@@ -40,8 +40,9 @@ export class Wrangler implements Disposable {
     const secrets = join(this.#folder, 'secrets.json');
     if (adminToken) writeFileSync(secrets, JSON.stringify({ [ADMIN_SECRET]: adminToken }), { mode: 0o600 });
     const args = ['deploy', ...(dryRun ? ['--dry-run'] : []), ...(adminToken ? ['--secrets-file', secrets] : [])];
-    if (this.#run(args, 'inherit').status !== 0)
+    if (this.#run(args, 'inherit').status !== 0) {
       throw new Error('wrangler did not finish. Mend what it says above, and run this again.');
+    }
     return existsSync(this.#report)
       ? /https:\/\/[\w.-]+\.workers\.dev/.exec(readFileSync(this.#report, 'utf8'))?.[0]
       : undefined;

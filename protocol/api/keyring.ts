@@ -66,8 +66,9 @@ export class Keyring {
     const parsed = readKey(text);
     const fingerprint = fingerprintOf(parsed);
     const { keys, lastIndex } = this.#data;
-    if (this.find(identity))
+    if (this.find(identity)) {
       throw new Failure(409, `A key called "${identity}" exists. Unregister it, or choose another identity.`);
+    }
     if (keys.some((key) => key.fingerprint === fingerprint)) {
       throw new Failure(409, 'This key is registered under another identity. Generate a new one.');
     }
@@ -92,8 +93,9 @@ export class Keyring {
 
   invite({ permissions, quota }: Grant, lifetimeSeconds: number): InvitationEntity {
     const open = this.#openInvitations();
-    if (open.length >= MAX_INVITATIONS)
+    if (open.length >= MAX_INVITATIONS) {
       throw new Failure(409, `${MAX_INVITATIONS} invitations are open. Withdraw some.`);
+    }
     const code = INVITATION_PREFIX + generateSecret();
     const expires_at = new Date(Date.now() + lifetimeSeconds * 1000).toISOString();
     const invitation = { index: this.#data.lastIndex + 1, permissions, quota, expires_at };

@@ -29,8 +29,9 @@ export function negotiate(
 ): Presentation {
   const offers = isList ? ALL : ENVELOPES;
   const chosen = query.format ? offers.find(({ format }) => format === query.format) : best(accept || '*/*', offers);
-  if (!chosen)
+  if (!chosen) {
     throw new Failure(406, `This route answers in ${mediaTypesFor(isList).join(', ')}. Ask for one of them.`);
+  }
   return chosen.format === 'json' ? { ...chosen, streamed: query.stream ?? chosen.streamed } : chosen;
 }
 

@@ -34,8 +34,9 @@ function parse(text: string): unknown {
 export async function readBody(request: Request): Promise<{ one: unknown } | { many: Records }> {
   const texts = textOf(request);
   const mediaType = request.headers.get('content-type')?.split(';')[0]?.trim().toLowerCase() ?? '';
-  if (Object.hasOwn(RECORD_SEPARATORS, mediaType))
+  if (Object.hasOwn(RECORD_SEPARATORS, mediaType)) {
     return { many: separated(texts, RECORD_SEPARATORS[mediaType] as string) };
+  }
   let text = '';
   // Not `for await`, which would close the generator on the way out.
   for (let next = await texts.next(); !next.done; next = await texts.next()) {

@@ -57,8 +57,9 @@ export async function respondWithRows(rows: Rows<object>, how: Presentation, col
 async function* render(rows: Rows<object>, how: Presentation, columns: string[]): AsyncGenerator<string> {
   const format = FORMATS[how.format];
   yield format.start(columns, rows.total);
-  for await (const batch of rows.batches)
+  for await (const batch of rows.batches) {
     yield batch.map((entity) => format.row(entity, columns)).join('') || format.filler;
+  }
   yield format.end;
 }
 

@@ -29,8 +29,9 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
   }
   const page = (request.method === 'GET' || request.method === 'HEAD') && servePage(url.pathname, assets);
   if (page) return page;
-  if (!url.pathname.startsWith('/api/') && !isAwsCall(request, url))
+  if (!url.pathname.startsWith('/api/') && !isAwsCall(request, url)) {
     return new Failure(404, 'The API is under /api/.').toResponse();
+  }
   if (!env.PORTSPAN_ADMIN_TOKEN) {
     return new Failure(
       401,

@@ -44,8 +44,9 @@ export class Proxies {
     }
     const name = wanted.hostname ?? wanted.name ?? generateIdentity();
     const identity = identityOfName(name);
-    if (table.find(identity) || this.#creating.has(identity))
+    if (table.find(identity) || this.#creating.has(identity)) {
       throw new Failure(409, `The name "${name}" is taken. Choose another.`);
+    }
     const pending = [...this.#creating.values()];
     this.#checkQuota(caller, pending);
     const terms =

@@ -39,8 +39,9 @@ export class Tracker {
     const { owner, name, traffic_limit } = before;
     const tenthsBefore = this.#tenthsLeft(owner);
     const row = this.#table.update(before, state);
-    if (row.connected !== before.connected)
+    if (row.connected !== before.connected) {
       this.#events.add(row.connected ? 'link.opened' : 'link.closed', identity, owner, name);
+    }
     if (traffic_limit !== null && totalOf(before) < traffic_limit && totalOf(row) >= traffic_limit) {
       this.#events.add('limit.reached', identity, owner, `${name} has used its ${traffic_limit} bytes`);
     }

@@ -30,7 +30,8 @@ export class Upkeep {
     const filter = { owner: GUEST, connected: false, activeBefore: Date.now() - gateway.idleMs };
     const expired = table.page(filter, EXPIRIES_PER_RUN);
     await Promise.all(expired.map((row) => proxies.remove(row, 'expired', true)));
-    if (table.count({ owner: GUEST }) > 0)
+    if (table.count({ owner: GUEST }) > 0) {
       await this.runIn(expired.length === EXPIRIES_PER_RUN ? RETRY_MS : gateway.idleMs / 4);
+    }
   }
 }

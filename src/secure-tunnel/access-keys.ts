@@ -32,11 +32,13 @@ export class AccessKeys {
   issue(caller: Caller, owner = caller.identity): AccessKeyEntity {
     const { signIn, storage, events } = this.#services;
     const serial = signIn.serialOf(owner);
-    if (!serial || (scopeOf(caller) ?? owner) !== owner)
+    if (!serial || (scopeOf(caller) ?? owner) !== owner) {
       throw new Failure(404, 'There is no such key among those that you manage.');
+    }
     storage.sql.exec('DELETE FROM access_keys WHERE owner = ? AND owner_serial != ?', owner, serial);
-    if (this.#rowsOf(owner).length >= MAX_PER_OWNER)
+    if (this.#rowsOf(owner).length >= MAX_PER_OWNER) {
       throw new Failure(429, `A key may have ${MAX_PER_OWNER} access keys. Revoke one.`);
+    }
     const identity = `PSAK${randomBytes(8).toString('hex').toUpperCase()}`;
     const insert =
       'INSERT INTO access_keys (identity, owner, owner_serial, created_at) VALUES (?, ?, ?, ?) RETURNING *';

@@ -35,10 +35,12 @@ async function call(request: Request, { accessKeys, catalog }: Services): Promis
   const { caller, region } = verifySignature(request, body, (id) => accessKeys.find(id));
   const name = /^IoTSecuredTunneling\.(\w+)$/.exec(request.headers.get('x-amz-target') ?? '')?.[1] ?? '';
   const operation = Object.hasOwn(OPERATIONS, name) ? OPERATIONS[name] : undefined;
-  if (!operation)
+  if (!operation) {
     throw new AwsError('UnknownOperationException', 400, `The operations are ${Object.keys(OPERATIONS).join(', ')}.`);
-  if (!isAllowed(caller, 'PROXY', operation.changes))
+  }
+  if (!isAllowed(caller, 'PROXY', operation.changes)) {
     throw new Failure(403, `The owner of this access key may not call ${name}.`);
+  }
   return operation.run({ catalog, caller, region }, parseJson(body));
 }
 

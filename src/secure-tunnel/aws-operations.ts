@@ -140,8 +140,9 @@ export const OPERATIONS: Record<string, Operation> = {
     async ({ catalog, caller }, input) => {
       const tunnel = catalog.require(caller, input.tunnelId);
       const services = input.destinationConfig?.services;
-      if (services && input.clientMode === 'SOURCE')
+      if (services && input.clientMode === 'SOURCE') {
         throw new Failure(400, 'Leave destinationConfig out when rotating the source.');
+      }
       if (services && services.toSorted().join() !== tunnel.services.toSorted().join()) {
         throw new Failure(400, "Rotation cannot change a tunnel's services. Open a new tunnel.");
       }

@@ -51,8 +51,9 @@ export class Catalog {
 
   require(caller: Caller, identity: string): SecureTunnelEntity {
     const [row] = this.#select(caller, 'AND identity = ?3', identity);
-    if (!row)
+    if (!row) {
       throw new Failure(404, 'You have no secure tunnel with this id. "portspan secure-tunnel list" shows them.');
+    }
     return row;
   }
 
@@ -153,13 +154,14 @@ export class Catalog {
 
   reportOverflow(identity: string): void {
     const [row] = this.#sql.exec<Row>('SELECT * FROM secure_tunnels WHERE identity = ?', identity);
-    if (row)
+    if (row) {
       this.#services.events.add(
         'limit.reached',
         identity,
         row.owner,
         'a stream was reset: its sender was too far ahead of its reader',
       );
+    }
   }
 
   get #sql(): SqlStorage {
@@ -167,11 +169,13 @@ export class Catalog {
   }
 
   #checkQuota({ identity, quota }: Caller): void {
-    if (quota.bytes !== undefined)
+    if (quota.bytes !== undefined) {
       throw new Failure(403, 'Secure tunnels are not metered, so they need a key with no quota of bytes.');
+    }
     const limit = Math.min(MAX_OPEN, quota.proxies ?? MAX_OPEN);
-    if (this.#openOf(identity).length >= limit)
+    if (this.#openOf(identity).length >= limit) {
       throw new Failure(429, `This key may have ${limit} secure tunnels open. Close one.`);
+    }
     const { span } = this.#sql.exec<{ span: number }>('SELECT COUNT(*) AS span FROM secure_tunnels').one();
     if (span >= MAX_ROWS) throw new Failure(429, `The hub lists ${MAX_ROWS} secure tunnels. Delete closed ones.`);
   }

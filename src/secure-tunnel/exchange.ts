@@ -114,12 +114,15 @@ export class Exchange {
     this.#markBusy();
     try {
       if (typeof data === 'string') throw new Violation(CloseCode.UnsupportedData, 'Only binary messages are allowed');
-      if (data.byteLength > MAX_WEBSOCKET_MESSAGE_BYTES)
+      if (data.byteLength > MAX_WEBSOCKET_MESSAGE_BYTES) {
         throw new Violation(CloseCode.TooBig, `Message over ${MAX_WEBSOCKET_MESSAGE_BYTES} bytes`);
-      for (const frame of end.splitter.split(new Uint8Array(data)))
+      }
+      for (const frame of end.splitter.split(new Uint8Array(data))) {
         this.#switchboard.receive(end.mode, decodeFrame(frame), frame);
-      if (end.queue.heldBytes > MAX_HELD_BYTES + CONTROL_ALLOWANCE)
+      }
+      if (end.queue.heldBytes > MAX_HELD_BYTES + CONTROL_ALLOWANCE) {
         throw new Violation(CloseCode.TryAgainLater, 'Sending without reading');
+      }
     } catch (error) {
       if (!(error instanceof Violation)) throw error;
       this.close(end.mode, error.code, error.message);
@@ -136,8 +139,9 @@ export class Exchange {
   #add(socket: WebSocket, mode: Mode, wantsFlowControl: boolean, hasStoredRest: boolean): End {
     const splitter = new FrameSplitter();
     // The start of a frame, so the splitter keeps it and yields nothing.
-    if (hasStoredRest)
+    if (hasStoredRest) {
       splitter.split(this.#options.state.storage.kv.get<Uint8Array>(restKey(mode)) ?? new Uint8Array()).next();
+    }
     const queue = new PacedQueue(systemClock, this.#options.pace, {
       // One frame a message, since AWS's client loses frames that share one.
       send: (frame) => send(socket, frame),

@@ -54,13 +54,15 @@ export function readHandshake(request: Request): Handshake | Response {
   const [accessToken] = tokens;
   const clientToken = headers.get('client-token');
 
-  if (url.pathname !== '/tunnel' || !isUpgrade(request))
+  if (url.pathname !== '/tunnel' || !isUpgrade(request)) {
     return refusal(400, 'Invalid request: upgrade GET /tunnel to a WebSocket.');
+  }
   if (size > MAX_REQUEST_BYTES) return refusal(400, `Invalid request: it is over ${MAX_REQUEST_BYTES} bytes.`);
   if (!mode) return refusal(400, 'Invalid local-proxy-mode: give source or destination, once.');
   if (!version) return refusal(400, `Invalid subprotocol: offer one of ${VERSIONS.map(subprotocolOf).join(', ')}.`);
-  if (!accessToken || tokens.length > 1)
+  if (!accessToken || tokens.length > 1) {
     return refusal(400, 'Invalid access token: give exactly one, by header or by cookie.');
+  }
   if (clientToken !== null && !CLIENT_TOKEN.test(clientToken)) {
     return refusal(400, 'Invalid client token: give at most one, of 32 to 128 letters, digits and hyphens.');
   }

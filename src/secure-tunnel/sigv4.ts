@@ -30,8 +30,9 @@ export function verifySignature<Key extends { secret: string }>(
   findKey: (accessKeyId: string) => Key | undefined,
 ): Key & { region: string } {
   const authorization = request.headers.get('authorization');
-  if (!authorization)
+  if (!authorization) {
     throw new AwsError('MissingAuthenticationTokenException', 403, 'Sign the request with an access key of this hub.');
+  }
   const [, id = '', day = '', region = '', service, signed = '', signature = ''] =
     AUTHORIZATION.exec(authorization) ?? [];
   const names = signed.split(';');
@@ -43,19 +44,22 @@ export function verifySignature<Key extends { secret: string }>(
     );
   }
   const key = findKey(id);
-  if (!key)
+  if (!key) {
     throw new AwsError(
       'UnrecognizedClientException',
       403,
       'This hub has no such access key. "portspan access-key create" makes one.',
     );
+  }
 
   const stamp = request.headers.get('x-amz-date') ?? '';
   const signedAt = Date.parse(stamp.replace(/^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)Z$/, '$1-$2-$3T$4:$5:$6Z'));
-  if (service !== SERVICE || !stamp.startsWith(day))
+  if (service !== SERVICE || !stamp.startsWith(day)) {
     throw invalid(`The credential must be scoped to ${SERVICE}, on the request's date.`);
-  if (!(Math.abs(Date.now() - signedAt) <= MAX_SKEW_MS))
+  }
+  if (!(Math.abs(Date.now() - signedAt) <= MAX_SKEW_MS)) {
     throw invalid("Signature expired: it is over 15 minutes from the hub's time. Check the clock.");
+  }
 
   const headers = names.map((name) => `${name}:${request.headers.get(name)?.replace(/\s+/g, ' ') ?? ''}\n`).join('');
   const canonical = [request.method, '/', new URL(request.url).search.slice(1), headers, signed, sha256(body)].join(
@@ -64,7 +68,8 @@ export function verifySignature<Key extends { secret: string }>(
   const scope = [day, region, SERVICE, 'aws4_request'];
   const signingKey = scope.reduce<string | Buffer>(hmac, `AWS4${key.secret}`);
   const expected = hmac(signingKey, ['AWS4-HMAC-SHA256', stamp, scope.join('/'), sha256(canonical)].join('\n'));
-  if (!sameSecret(signature, expected.toString('hex')))
+  if (!sameSecret(signature, expected.toString('hex'))) {
     throw invalid('The signature does not match. Check the secret access key.');
+  }
   return { ...key, region };
 }

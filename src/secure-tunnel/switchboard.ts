@@ -129,8 +129,9 @@ export class Switchboard {
   #check(from: Mode, message: Message & { hasUnknownFields?: boolean }): boolean {
     const { type, streamId, serviceId, payload, ignorable } = message;
     const isStart = type === StreamStart || type === ConnectionStart;
-    if ((payload?.length ?? 0) > MAX_PAYLOAD_BYTES)
+    if ((payload?.length ?? 0) > MAX_PAYLOAD_BYTES) {
       throw new Violation(CloseCode.TooBig, `Payload over ${MAX_PAYLOAD_BYTES} bytes`);
+    }
     if (message.hasUnknownFields) throw new Violation(CloseCode.ProtocolError, 'A field outside the schema');
     if (type < Data || type > ConnectionReset) {
       if (ignorable && type !== 0) return false;
@@ -139,10 +140,12 @@ export class Switchboard {
     if (type === SessionReset || type === ServiceIds) throw breach(`Only the service sends message type ${type}`);
     if (!streamId) throw breach('Stream id 0');
     if (isStart && from === 'destination') throw breach('Only the source starts streams and connections');
-    if (isStart && serviceId && !this.state.services.includes(serviceId))
+    if (isStart && serviceId && !this.state.services.includes(serviceId)) {
       throw breach('The tunnel has no such service');
-    if (type === Data && serviceId && !this.state.started.has(serviceId))
+    }
+    if (type === Data && serviceId && !this.state.started.has(serviceId)) {
       throw breach('No stream was started for this service');
+    }
     if (from === 'source' && (isStart || type === Data)) this.#checkHabits(message, isStart);
     return true;
   }

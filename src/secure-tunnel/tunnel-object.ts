@@ -99,11 +99,13 @@ export class SecureTunnelObject extends DurableObject<Env> {
   /** A token is good once, or any number of times with the client token that it was first used with. */
   #useToken({ mode, accessToken, clientToken }: Handshake): Response | undefined {
     const record = this.#record;
-    if (!record || Date.now() >= record.expiresAt || !matchesHash(accessToken, record[mode].tokenHash))
+    if (!record || Date.now() >= record.expiresAt || !matchesHash(accessToken, record[mode].tokenHash)) {
       return unknownToken();
+    }
     const bound = record[mode].clientTokenHash;
-    if (bound === null)
+    if (bound === null) {
       return refusal(400, 'Invalid access token: it was used before. Rotate it, and connect with a client token.');
+    }
     if (bound !== undefined && !matchesHash(clientToken ?? '', bound)) {
       return refusal(
         400,

@@ -26,8 +26,9 @@ export function requestHeaders(
       (keepsAuthorization && name === 'authorization') ||
       stopsHere(name) ||
       PROXY_CLAIMS.test(name)
-    )
+    ) {
       return undefined;
+    }
     // Cloudflare's edge replaces the visitor's Accept-Encoding.
     return name === 'accept-encoding' && typeof cf?.clientAcceptEncoding === 'string' ? cf.clientAcceptEncoding : value;
   });

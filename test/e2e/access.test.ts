@@ -69,8 +69,9 @@ const AGENT = {
 async function callersOf(address: string, admin: string, otherServer: [string, string]) {
   const user = (...permissions: string[]) => newUser(address, permissions, {}, admin);
   const [master, revoked, replaced] = [await user('MASTER'), await user('MASTER'), await user('MASTER')];
-  for (const { identity } of [revoked, replaced])
+  for (const { identity } of [revoked, replaced]) {
     await callApi(address, 'DELETE', `/api/engine/key/${identity}`, { token: admin });
+  }
   await newUser(address, ['MASTER'], { identity: replaced.identity }, admin);
   const brief = (await verify(address, { ...(await answerChallenge(address, master)), expires_in: 1 })).entity;
   const proxyToken = (await user('PROXY')).token;

@@ -71,8 +71,9 @@ test("AWS's SDK opens, describes, tags, rotates and closes a tunnel", async () =
 
 test('it lists them newest first, in pages', async () => {
   const ids = [];
-  while (ids.length < 5)
+  while (ids.length < 5) {
     ids.unshift((await aws.openTunnel({ destinationConfig: { thingName: 'paged', services: ['A'] } })).tunnelId);
+  }
   await aws.openTunnel({});
   const pages = await Array.fromAsync(paginateListTunnels({ client: aws, pageSize: 2 }, { thingName: 'paged' }));
   expect(pages.map((page) => page.tunnelSummaries?.map(({ tunnelId }) => tunnelId))).toEqual([

@@ -38,8 +38,9 @@ async function standIn() {
       return reply({ id: 'portspan', resources: { script: {} } });
     }
     if (/^PUT .*routes$/.test(call)) account.routes = `${body}`;
-    if (/secrets$/.test(call))
+    if (/secrets$/.test(call)) {
       return exists ? reply([{ name: 'PORTSPAN_ADMIN_TOKEN', type: 'secret_text' }]) : reply(null, 404);
+    }
     if (/^GET .*\/services\/portspan/.test(call)) {
       return exists
         ? reply({ default_environment: { environment: 'production', script: { migration_tag: 'v1' } } })

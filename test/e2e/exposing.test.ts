@@ -25,8 +25,9 @@ describe('a folder', async () => {
     '../secret': 'hush',
   };
   for (const [name, text] of Object.entries(files)) writeFileSync(join(root, name), text);
-  for (const [name, to] of Object.entries({ out: '../secret', up: '..', env: '.env', home: 'index.html' }))
+  for (const [name, to] of Object.entries({ out: '../secret', up: '..', env: '.env', home: 'index.html' })) {
     symlinkSync(to, join(root, name));
+  }
   const [{ url }, single] = [await hub.expose(root), await hub.expose(root, ['--spa'])];
   const script = `${url}/${encodeURIComponent('ä 100%#.js')}`;
 

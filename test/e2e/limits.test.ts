@@ -57,8 +57,9 @@ test('bridges and credentials of a proxy', async () => {
 
 test('TCP connections', async () => {
   const { port } = await tcpTunnel(hub, await serveEcho());
-  for (let opened = 0; opened < MAX_TCP_STREAMS; opened += 32)
+  for (let opened = 0; opened < MAX_TCP_STREAMS; opened += 32) {
     await Promise.all(times(32, () => echoOf(dialTcp(port), 'x')));
+  }
   await expect(readToEnd(dialTcp(port))).rejects.toThrow();
 });
 
@@ -98,10 +99,11 @@ test('request bodies, invitations, access keys and followers', async () => {
   expect(await statuses(150, '/api/engine/invitation', { permissions: ['PROXY'] })).toEqual({ 200: 100, 409: 50 });
   expect(await statuses(50, '/api/engine/access-key', {})).toEqual({ 200: 20, 429: 30 });
   const followers = [];
-  while (followers.length < 100)
+  while (followers.length < 100) {
     followers.push(
       await open(`${hub.url}/api/event?follow=true&last=0`, { headers: { authorization: `Bearer ${ADMIN_TOKEN}` } }),
     );
+  }
   expect(tally(followers.map(({ statusCode }) => statusCode))).toEqual({ 200: 64, 429: 36 });
 });
 

@@ -127,8 +127,9 @@ describe('streams', () => {
     ];
     const bytes = Buffer.concat([data('one'), ...skipped, data('two'), data('three')].map(encodeFrame));
     for (const piece of [bytes.subarray(0, 1), bytes.subarray(1, -3), bytes.subarray(-3)]) source.socket.send(piece);
-    for (const text of ['one', 'two', 'three'])
+    for (const text of ['one', 'two', 'three']) {
       expect(await destination.next()).toEqual(Buffer.from(encodeFrame(data(text))));
+    }
   });
 
   test('a start with no destination is reset, and one on a busy service resets the old stream first', async () => {
@@ -160,8 +161,9 @@ describe('streams', () => {
     expect(await source.receive()).toMatchObject({ type: StreamReset, ...IDS });
     destination.socket.resume();
     let count = 0;
-    for (let next = await destination.receive(); next.type === Data; next = await destination.receive())
+    for (let next = await destination.receive(); next.type === Data; next = await destination.receive()) {
       expect(next.payload?.[0]).toBe(count++ % 256);
+    }
     expect(count).toBeLessThan(800);
     expect((await hub.api('GET', '/api/event')).entities).toContainEqual(
       expect.objectContaining({ type: 'limit.reached', subject: tunnel.identity }),
@@ -199,8 +201,9 @@ describe.concurrent('over time', () => {
 
   test('a tunnel expires by itself', async () => {
     const { tunnel, source, destination } = await bothEnds({ lifetime_minutes: 1 });
-    for (const end of [source, destination])
+    for (const end of [source, destination]) {
       expect(await end.closed).toEqual({ code: 1000, reason: 'The tunnel has expired' });
+    }
     expect((await hub.api('GET', `/api/secure-tunnel/${tunnel.identity}`)).entity.status).toBe('closed');
   });
 });

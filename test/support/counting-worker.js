@@ -35,8 +35,9 @@ globalThis.clearTimeout = (timer) => {
 };
 
 function countsOf(id) {
-  if (!counts.has(`${id}`))
+  if (!counts.has(`${id}`)) {
     counts.set(`${id}`, { starts: 0, requests: 0, messages: 0, writes: 0, reports: 0, awakeMs: 0 });
+  }
   return counts.get(`${id}`);
 }
 

@@ -139,8 +139,9 @@ test('a secure tunnel, fed bytes that are nearly messages', async () => {
       board.join('source', 3);
       board.join('destination', 1);
       for (const [from, bytes] of sent) {
-        for (const whole of new FrameSplitter().split(Uint8Array.from(bytes)))
+        for (const whole of new FrameSplitter().split(Uint8Array.from(bytes))) {
           await survives(() => board.receive(from, decodeFrame(whole), whole));
+        }
       }
     }),
     { numRuns },

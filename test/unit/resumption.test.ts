@@ -43,8 +43,9 @@ class End {
   }
 
   onFrame(frame: Frame): void {
-    if (this.sawEnd || !bytesAt(frame.stream, this.read, frame.payload.length).equals(frame.payload))
+    if (this.sawEnd || !bytesAt(frame.stream, this.read, frame.payload.length).equals(frame.payload)) {
       throw new Error('wrong bytes');
+    }
     this.read += frame.payload.length;
     this.sawEnd = frame.end;
     this.unconsumed.push(frame);
@@ -98,8 +99,9 @@ class World {
         continue;
       }
       if (isSequenced(item.type)) this.#check(from, item.stream).pass(item);
-      if (item.type === FrameType.Ack && this.checks[to].has(item.stream))
+      if (item.type === FrameType.Ack && this.checks[to].has(item.stream)) {
         this.#check(to, item.stream).acknowledge(decodeAck(item.payload));
+      }
       this.sides[to].receive(item);
     }
   }
@@ -119,8 +121,9 @@ class World {
     before.detach();
     const hub = this.#newHub();
     hub.skipIdsUpTo(before.highestStream);
-    for (const [id, end] of this.ends[HUB])
+    for (const [id, end] of this.ends[HUB]) {
       if (!this.abandoned.has(id)) end.use(hub.open(structuredClone(end.stream.snapshot)));
+    }
     hub.attach((frames) => this.#send(HUB, frames));
     this.sides[HUB] = hub;
     this.hibernations++;

@@ -40,8 +40,9 @@ export function ReplayDialog({ capture, reveal, onReplay, onClose }: Props) {
         .map(parseHeader),
       body: sameLines(field('body'), shown.body) ? undefined : field('body').replaceAll('\r\n', '\n'),
     };
-    if (!reveal && JSON.stringify(edits).includes(MASK))
+    if (!reveal && JSON.stringify(edits).includes(MASK)) {
       throw new Error('You changed a part that has masked credentials in it. Reveal them first.');
+    }
     return onReplay(edits);
   }
 

@@ -148,8 +148,9 @@ export class Bridge {
   #lose({ error, final, code }: LinkEnd): void {
     // A link that ends in a protocol error may do so again at once, so it earns no quick retry.
     if (this.#welcomed && code !== LinkClose.ProtocolError) this.#backoff.reset();
-    if (this.#welcomed)
+    if (this.#welcomed) {
       this.#setTimer('resume', RESUME_WINDOW_MS, () => this.#streams.resetAll('the link stayed down'));
+    }
     this.#link = undefined;
     this.#welcomed = false;
     this.#streams.detach();

@@ -64,13 +64,14 @@ function table<Entity extends object>(output: Output, columns: Column<Entity>[])
       .trimEnd();
   return {
     row(entity, isFirst) {
-      if (isFirst && !output.json)
+      if (isFirst && !output.json) {
         output.line(
           output.paint(
             'dim',
             line(([heading]) => heading),
           ),
         );
+      }
       output.result(entity, () => line(([, , cell]) => cell(entity)));
     },
   };

@@ -80,8 +80,10 @@ export async function serve(
   /** Expiry was asked for, so it is no failure. */
   async function untilEnd(tunnel: HttpTunnel | TcpTunnel): Promise<void> {
     const error = await tunnel.closed;
-    if (error instanceof PortspanError && error.code === 'expired')
+    if (error instanceof PortspanError && error.code === 'expired') {
       output.log('info', `${tunnel.url}: ${error.message}`);
-    else if (error) throw error;
+    } else if (error) {
+      throw error;
+    }
   }
 }

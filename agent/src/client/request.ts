@@ -37,8 +37,9 @@ export function sendRequest(address: string, path: string, options: ApiRequest):
     ...(token && { authorization: `Bearer ${token}` }),
     ...(body !== undefined && { 'content-type': 'application/json' }),
   };
-  if (token && !/^[!-~]+$/.test(token))
+  if (token && !/^[!-~]+$/.test(token)) {
     throw new UsageError('The token has a space or a stray character in it. Copy it again.');
+  }
   const route = socketPath ? { socketPath } : routeTo(url);
   return new Promise((resolve, reject) => {
     const send = url.protocol === 'https:' ? httpsRequest : httpRequest;

@@ -60,10 +60,12 @@ export class Bridges {
   async create(wanted: TunnelSpec): Promise<BridgeEntity> {
     const spec = pinDown(wanted);
     const identity = identityOfName(nameOf(spec));
-    if (this.#find(identity) || this.#running.has(identity))
+    if (this.#find(identity) || this.#running.has(identity)) {
       throw new Failure(409, `There is a bridge called "${nameOf(spec)}". Remove it first.`);
-    if (this.#state.data.bridges.length >= MAX_BRIDGES)
+    }
+    if (this.#state.data.bridges.length >= MAX_BRIDGES) {
       throw new Failure(429, `There are ${MAX_BRIDGES} bridges. Remove some.`);
+    }
     const { url, target } = await this.#openNow(spec);
     const { lastIndex, bridges } = this.#state.data;
     const saved = { index: lastIndex + 1, identity, url, target, spec, enabled: true, error: null };

@@ -45,12 +45,15 @@ export function generateKeyFiles(path: string): void {
 
 function parsePrivateKey(text: string, label: string): KeyObject {
   const refuse = (why: string) => new PortspanError('key', `${label} ${why}`);
-  if (text.includes('OPENSSH PRIVATE KEY'))
+  if (text.includes('OPENSSH PRIVATE KEY')) {
     throw refuse("is in OpenSSH's own format. Convert a copy: ssh-keygen -p -m PEM -f COPY");
-  if (text.includes('ENCRYPTED'))
+  }
+  if (text.includes('ENCRYPTED')) {
     throw refuse('has a passphrase. Make a copy without: openssl pkey -in FILE -out COPY');
-  if (/PUBLIC KEY|ssh-rsa /.test(text) && !text.includes('PRIVATE KEY'))
+  }
+  if (/PUBLIC KEY|ssh-rsa /.test(text) && !text.includes('PRIVATE KEY')) {
     throw refuse('is a public key. Give the private one.');
+  }
   try {
     const key = createPrivateKey(tidyPem(text) ?? '');
     if (key.asymmetricKeyType === 'rsa') return key;

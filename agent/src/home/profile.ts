@@ -11,8 +11,9 @@ type Field = Setting | 'token-address';
 const VERSION = '1';
 
 export function checkProfileName(name = 'default'): string {
-  if (!/^\w[\w.-]{0,63}$/.test(name))
+  if (!/^\w[\w.-]{0,63}$/.test(name)) {
     throw new UsageError("A profile's name has letters, digits, dots and hyphens only.");
+  }
   return name;
 }
 
@@ -30,8 +31,9 @@ export class Profile {
 
   get(field: Field): string | undefined {
     const value = this.#document.get(field) ?? '';
-    if (typeof value !== 'string')
+    if (typeof value !== 'string') {
       throw new PortspanError('profile', `${this.path}: ${field} must be one line of text.`);
+    }
     return ['null', '~'].includes(value) ? undefined : value.trim() || undefined;
   }
 
@@ -58,8 +60,9 @@ export class Profile {
       options,
     );
     const [error] = document.errors;
-    if (!error && document.contents === null)
+    if (!error && document.contents === null) {
       return Object.assign(new Document({}, options), { commentBefore: document.comment });
+    }
     if (error || !isMap(document.contents)) {
       // The parser's own message quotes the line, which may hold a token.
       const line = error?.linePos?.[0].line ?? 1;

@@ -25,8 +25,9 @@ export function headerEdit(set: Record<string, string> = {}, remove: string[] = 
     if (name === 'host') throw new UsageError('Change Host with --host-header.');
     if (isFraming(name)) throw new UsageError(`${name} belongs to the connection, and cannot be changed.`);
   }
-  if (!Object.values(set).every((value) => HEADER_VALUE.test(value)))
+  if (!Object.values(set).every((value) => HEADER_VALUE.test(value))) {
     throw new UsageError("A header's value is one line of text.");
+  }
   if (names.length === 0) return (headers) => headers;
   const added = Object.entries(set).flat();
   return (headers) => [...mapHeaders(headers, (name, value) => (names.includes(name) ? undefined : value)), ...added];

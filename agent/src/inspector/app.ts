@@ -23,8 +23,9 @@ function distrustOf({ req }: Context): string | undefined {
   const host = req.header('host') ?? '';
   const site = req.header('sec-fetch-site') ?? 'none';
   // Any other name could be one that an attacker has pointed at this machine.
-  if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host) || req.header('x-forwarded-for'))
+  if (!/^(127\.0\.0\.1|localhost)(:\d+)?$/.test(host) || req.header('x-forwarded-for')) {
     return 'Open the inspector at 127.0.0.1.';
+  }
   if (!req.path.startsWith('/api/')) return undefined;
   const isOwn =
     (req.header('origin') ?? `http://${host}`) === `http://${host}` && (site === 'none' || site === 'same-origin');
@@ -50,8 +51,9 @@ export function inspectorApp(store: CaptureStore, openTunnels: () => Tunnel[]): 
     .route('/api', ngrokApi(store, openTunnels))
     .get('/api/captures', async (context) => {
       const known = Number(context.req.query('after'));
-      for (let waited = 0; store.revision === known && waited < MAX_WAIT_MS; waited += POLL_MS)
+      for (let waited = 0; store.revision === known && waited < MAX_WAIT_MS; waited += POLL_MS) {
         await sleep(POLL_MS, 0, { ref: false });
+      }
       return context.json({
         revision: store.revision,
         tunnels: openTunnels().map(({ name, url, target, state }) => ({ name, url, target, state })),

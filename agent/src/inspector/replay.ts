@@ -14,12 +14,15 @@ function checkEdits({ method = 'GET', path = '/', headers = [], body = '' }: Rep
   const isPair = (pair: unknown) =>
     Array.isArray(pair) && pair.length === 2 && isText(pair[0], HEADER_NAME) && isText(pair[1], HEADER_VALUE);
   if (!isText(method, /^[A-Z-]+$/) || method === 'CONNECT') throw refuse('A method is in capitals, such as POST.');
-  if (!isText(path, /^\/[!-~]*$/))
+  if (!isText(path, /^\/[!-~]*$/)) {
     throw refuse('A path starts with a slash, and has spaces and accents percent-encoded.');
-  if (!Array.isArray(headers) || !headers.every(isPair))
+  }
+  if (!Array.isArray(headers) || !headers.every(isPair)) {
     throw refuse('Write each header as "Name: value", on a line of its own.');
-  if (path.length + headers.flat().join().length > MAX_HEAD_LENGTH)
+  }
+  if (path.length + headers.flat().join().length > MAX_HEAD_LENGTH) {
     throw refuse('The path and headers are too long. Shorten them.');
+  }
   if (typeof body !== 'string') throw refuse('A body is text.');
 }
 
@@ -32,8 +35,9 @@ export function replay(
   checkEdits(edits);
   const { head, request } = capture;
   if (head.websocket) throw refuse('A WebSocket cannot be replayed.', 409);
-  if (edits.body === undefined && !request.isWhole)
+  if (edits.body === undefined && !request.isWhole) {
     throw refuse('Only part of this body was kept. Edit the request, and give it a whole one.', 409);
+  }
   const body = edits.body === undefined ? request.bytes : Buffer.from(edits.body);
   const isStale = (name: string) => isFraming(name) || (edits.body !== undefined && name === 'content-encoding');
   const headers = mapHeaders(edits.headers?.flat() ?? head.headers, (name, value) =>

@@ -32,8 +32,9 @@ export class Connection {
     else this.#unwritten.pipe(socket);
     socket.on('data', (bytes: Buffer) => {
       for (let at = 0; at < bytes.length && !this.#isOver; at += size) {
-        if (!this.#service.send({ type: MessageType.Data, ...this.#ids, payload: bytes.subarray(at, at + size) }))
+        if (!this.#service.send({ type: MessageType.Data, ...this.#ids, payload: bytes.subarray(at, at + size) })) {
           socket.pause();
+        }
       }
     });
     // All is written, so an application that keeps its side open need not keep the process.

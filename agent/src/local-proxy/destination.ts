@@ -32,10 +32,13 @@ export class Destination implements ServiceEnd {
     if (isFirst) this.#replaceStream(message);
     const { stream } = this;
     if (!stream || stream.start.streamId !== streamId) return;
-    if (!isFirst && stream.dialect < 3) stream.reset();
-    else if (stream.has(connectionId) || stream.size >= this.#options.tunables['tcp.max_active_connections'])
+    if (!isFirst && stream.dialect < 3) {
+      stream.reset();
+    } else if (stream.has(connectionId) || stream.size >= this.#options.tunables['tcp.max_active_connections']) {
       stream.closeConnection(connectionId);
-    else void this.#dial(stream, connectionId, isFirst);
+    } else {
+      void this.#dial(stream, connectionId, isFirst);
+    }
   }
 
   close(): void {}

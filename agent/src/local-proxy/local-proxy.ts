@@ -61,8 +61,9 @@ export class LocalProxy extends EventEmitter<LocalProxyEvents> {
     else if (type === SessionReset) this.#eachEnd((each) => each.stream?.end('abort'));
     else if (type === Data || type === StreamReset || type === ConnectionReset) end?.stream?.receive(message);
     else if (type !== StreamStart && type !== ConnectionStart) {
-      if (!message.ignorable)
+      if (!message.ignorable) {
         throw new Violation(CloseCode.ProtocolError, `the service sent the unknown message type ${type}`);
+      }
     } else if (end) end.onStart(message);
     else this.#socket?.send({ ...message, type: StreamReset });
   }
@@ -83,8 +84,9 @@ export class LocalProxy extends EventEmitter<LocalProxyEvents> {
     if ((mappings.has('') || (mode === 'source' && dialect === 1)) && services.length > 1) {
       throw mismatch('A bare port, and version 1, fit only one. Name each: SSH=22,WEB=8080.');
     }
-    if (isExact && [...mappings.keys()].some((name) => name && !services.includes(name)))
+    if (isExact && [...mappings.keys()].some((name) => name && !services.includes(name))) {
       throw mismatch('Map only those.');
+    }
     return (services.length > 0 ? services : ['']).map((service) => {
       // A source can take any free port, but a destination cannot guess.
       const address = mappings.get(service) ?? mappings.get('') ?? (mode === 'source' ? '0' : undefined);

@@ -118,9 +118,11 @@ export class ServiceSocket {
 
   #ping(): void {
     // Pongs cannot arrive while nothing is read.
-    if (this.#blockers.size === 0 && this.#missedPings++ > MAX_MISSED_PINGS)
+    if (this.#blockers.size === 0 && this.#missedPings++ > MAX_MISSED_PINGS) {
       this.#end({ reason: 'no answer to pings', isFinal: false });
-    else this.#socket.ping(String(Date.now()));
+    } else {
+      this.#socket.ping(String(Date.now()));
+    }
   }
 
   #receive(bytes: Buffer, isBinary: boolean): void {

@@ -25,8 +25,9 @@ export function readAssignments(path: string): Assignment[] {
 }
 
 function filesIn(folder: string, flag: string): string[] {
-  if (!existsSync(folder) || !statSync(folder).isDirectory())
+  if (!existsSync(folder) || !statSync(folder).isDirectory()) {
     throw new UsageError(`${flag}: there is no folder ${folder}. Check the path.`);
+  }
   const paths = readdirSync(folder, { recursive: true, encoding: 'utf8' }).filter((name) => !/(^|[/\\])\./.test(name));
   return paths
     .sort()
@@ -64,8 +65,9 @@ export function readTunables(path: string): Tunables {
     if (given === undefined || typeof usual === 'string') return [name, String(given ?? usual)];
     // AWS's client writes its numbers as text.
     const value = Number(given);
-    if (!Number.isInteger(value) || (usual > 0 && value <= 0))
+    if (!Number.isInteger(value) || (usual > 0 && value <= 0)) {
       throw new UsageError(`${path}: ${name} must be a positive whole number.`);
+    }
     return [name, value];
   });
   return Object.fromEntries(entries) as Tunables;

@@ -26,10 +26,11 @@ const MODE_NAMES = new Map<string, Mode>([
 export function gather(flags: Given, known: string[]): Given {
   const inFile = flags.config ? readAssignments(flags.config) : [];
   const stray = inFile.find(({ name }) => !known.includes(name));
-  if (stray)
+  if (stray) {
     throw new UsageError(
       `${flags.config}, line ${stray.line}: that is no option. Use the long flags' names, such as access-token.`,
     );
+  }
   const layers: Given[] = [
     Object.fromEntries(
       Object.entries(ENVIRONMENT).map(([name, variable]) => [name, process.env[variable]?.trim() || undefined]),
@@ -49,12 +50,14 @@ export function gather(flags: Given, known: string[]): Given {
 
 export function toOptions(given: Given, warn: (message: string) => void): LocalProxyOptions {
   const accessToken = given['access-token']?.trim() ?? '';
-  if (!/^[!-~]{1,4096}$/.test(accessToken))
+  if (!/^[!-~]{1,4096}$/.test(accessToken)) {
     throw new UsageError('Give the access token, with AWSIOT_TUNNEL_ACCESS_TOKEN or -t.');
+  }
   // Made up if need be, since without one a token is spent by the first network drop.
   const clientToken = given['client-token'] ?? randomUUID();
-  if (!CLIENT_TOKEN.test(clientToken))
+  if (!CLIENT_TOKEN.test(clientToken)) {
     throw new UsageError('A client token has 32 to 128 letters, digits and hyphens.');
+  }
   const typed = given['source-listen-port'] ?? given['destination-app'];
   const type = given['destination-client-type']?.toUpperCase() ?? 'V3';
   if (!/^V[123]$/.test(type)) warn('-y takes V1 or V2. Going on with V3.');
@@ -81,14 +84,16 @@ function modeOf(given: Given): Mode {
     [given['source-listen-port'] && 'source', given['destination-app'] && 'destination', named].filter(Boolean),
   );
   const mode = MODE_NAMES.get([...modes].join());
-  if (!mode)
+  if (!mode) {
     throw new UsageError('Choose one end: -s PORT for the source, -d ADDRESS for the destination, or -m src|dst.');
+  }
   return mode;
 }
 
 function endpointOf({ region, 'proxy-endpoint': endpoint }: Given): URL {
-  if (Boolean(region) === Boolean(endpoint))
+  if (Boolean(region) === Boolean(endpoint)) {
     throw new UsageError("Give exactly one of -e (a hub's host) and -r (an AWS region).");
+  }
   if (region && !/^[a-z0-9-]+$/.test(region)) throw new UsageError('A region looks like us-east-1.');
   const host = endpoint ?? `data.tunneling.iot.${region}.amazonaws.com${region?.startsWith('cn-') ? '.cn' : ''}`;
   // With no scheme it is TLS even on loopback, as for AWS's client.

@@ -19,10 +19,11 @@ export class TunnelFile {
     const text = readText(path).replace(/(?<=^\s*|:)\u00a0+/gm, (spaces) => ' '.repeat(spaces.length));
     this.#document = parseDocument(text, { lineCounter: this.#lines, prettyErrors: false, merge: true });
     const [error] = this.#document.errors;
-    if (error)
+    if (error) {
       throw new UsageError(
         `${path}, line ${this.#lines.linePos(error.pos[0]).line}: ${error.message.split(/: |\n/)[0]}. Mend that line.`,
       );
+    }
   }
 
   /** The named tunnels, or all. Only their `${VARIABLE}`s need to be set. */
@@ -31,8 +32,9 @@ export class TunnelFile {
     const pairs = isMap(tunnels) ? tunnels.items : [];
     const known = pairs.map(({ key }) => String(key));
     const missing = names.find((name) => !known.includes(name));
-    if (missing && known.length > 0)
+    if (missing && known.length > 0) {
       throw new UsageError(`${this.#path} has no tunnel "${missing}". It has: ${known.join(', ')}.`);
+    }
     const chosen = names.length > 0 ? [...new Set(names)] : known;
     this.#expandVariables((name) => chosen.includes(name));
 
@@ -74,8 +76,9 @@ export class TunnelFile {
         const keys = ancestors.flatMap((ancestor) => ('key' in ancestor ? [String(ancestor.key)] : []));
         node.value = node.value.replace(/\$\{(\w+)\}/g, (_, variable: string) => {
           const value = process.env[variable];
-          if (!value && isChosen(keys[1] ?? ''))
+          if (!value && isChosen(keys[1] ?? '')) {
             throw this.#errorAt(keys, `the variable ${variable} is not set. Set it`);
+          }
           return value || 'unset';
         });
       },

@@ -38,8 +38,9 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
     super();
     this.#options = { ...options, secret: options.secret.trim() };
     this.#url = urlOf(options);
-    if (!/^[!-~]+$/.test(this.#options.secret))
+    if (!/^[!-~]+$/.test(this.#options.secret)) {
       throw new UsageError('The secret is empty, or has a stray character. Copy it again.');
+    }
     options.signal?.addEventListener('abort', () => void this.close(), { once: true });
   }
 
@@ -69,8 +70,9 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
   /** Stops listening, and resets the connections that are open. */
   async close(): Promise<void> {
     this.#server?.close();
-    for (const stream of this.#streams)
+    for (const stream of this.#streams) {
       stream.fail(new PortspanError('closed', 'The connection was closed from this end.'));
+    }
     await Promise.all(Array.from(this.#streams, ({ ended }) => ended));
   }
 

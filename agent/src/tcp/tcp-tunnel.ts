@@ -30,8 +30,9 @@ export class TcpTunnel extends Tunnel {
     if (['basicAuth', 'bearer', 'rateLimit', 'verifyWebhook'].some((guard) => guard in options)) {
       throw new UsageError('A TCP tunnel can be guarded by address and expiry only.');
     }
-    if (target.kind === 'tcp' && target.tls)
+    if (target.kind === 'tcp' && target.tls) {
       throw new UsageError('A TCP tunnel passes TLS through as it is. Give host:port.');
+    }
     if (secret !== undefined && !/^[!-~]{16,256}$/.test(secret)) {
       throw new UsageError('A secret has 16 to 256 characters and no spaces. Leave it out to have one made.');
     }

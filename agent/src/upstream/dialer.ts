@@ -57,8 +57,9 @@ export class Dialer {
     const where = this.name;
     const code = errorCode(error) ?? '';
     if (error instanceof PortspanError) return error.message;
-    if (code === 'ENOENT')
+    if (code === 'ENOENT') {
       return `There is no socket or folder ${where}. Check the path; a folder must exist before its tunnel starts.`;
+    }
     if (code === 'ECONNREFUSED') {
       return `Nothing is listening on ${where}. Start your server, or check the port.`;
     }

@@ -41,8 +41,9 @@ export class FolderServer {
   }
 
   async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
-    if (request.method !== 'GET' && request.method !== 'HEAD')
+    if (request.method !== 'GET' && request.method !== 'HEAD') {
       return answer(response.setHeader('allow', 'GET, HEAD'), 405);
+    }
     const [, rawPath = '', query = ''] = /^([^?]*)(.*)$/s.exec(request.url ?? '') ?? [];
     const path = decodeURIComponent(rawPath);
     if (isHidden(path)) return answer(response, 404);

@@ -10,8 +10,9 @@ export class Router {
 
   constructor(target: Target, options: UpstreamOptions, notify: (message: string) => void) {
     const routes = Object.entries(options.routes ?? {}).map(([typed, to]): [string, Target] => {
-      if (!/^\/[!-~]*$/.test(typed) || /[?#*]/.test(typed))
+      if (!/^\/[!-~]*$/.test(typed) || /[?#*]/.test(typed)) {
         throw new UsageError(`"${typed}" is no path prefix. Write a route like /api=4000.`);
+      }
       return [typed.replace(/\/+$/, ''), parseTarget(to)];
     });
     this.fallback = new Upstream(target, options, notify);

@@ -42,8 +42,9 @@ export class Guards {
   /** Expiry and addresses, which hold for raw TCP too. */
   checkConnection(request: Request): Response | undefined {
     const { store, clock } = this.#tunnel;
-    if (store.record.expiresAt !== null && clock.now() >= store.record.expiresAt)
+    if (store.record.expiresAt !== null && clock.now() >= store.record.expiresAt) {
       return refuse(request, 'tunnel-expired');
+    }
     if (this.#allow.length + this.#deny.length === 0) return undefined;
     return isAddressAllowed(visitorAddress(request), this.#allow, this.#deny)
       ? undefined

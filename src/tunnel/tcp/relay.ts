@@ -115,13 +115,14 @@ export class Relay implements Busy {
   #attach(withPositions: boolean): void {
     for (const side of SIDES) {
       const [link, ack] = [this.#links[side], withPositions ? this.#flows[side]?.atRest : undefined];
-      if (link)
+      if (link) {
         attach(link.socket, {
           role: 'relay',
           side,
           relay: this.facts,
           atRest: ack && { ...ack, heardAt: link.heardAt },
         });
+      }
     }
   }
 }

@@ -119,8 +119,9 @@ export class TcpVisitors {
     const { guards, store, meter } = this.#tunnel;
     const refused = guards.checkConnection(request);
     if (refused) return refused;
-    if (!store.acceptsSecret(bearerToken(request.headers.get('authorization'))))
+    if (!store.acceptsSecret(bearerToken(request.headers.get('authorization')))) {
       return refuse(request, 'secret-not-accepted');
+    }
     return meter.exhausted ? refuse(request, 'traffic-limit-exceeded') : undefined;
   }
 
@@ -150,8 +151,9 @@ export class TcpVisitors {
       )
       .sort((one, other) => loadOf(one) - loadOf(other));
     for (const [rank, bridge] of eligible.entries()) {
-      if (!offeredTo.has(bridge.facts.key))
+      if (!offeredTo.has(bridge.facts.key)) {
         bridge.offer({ fingerprint, stream, waitMs: Math.min(rank, 8) * HEAD_START_MS });
+      }
       offeredTo.add(bridge.facts.key);
     }
   }

@@ -32,8 +32,9 @@ function foregroundCommand(profile: string, { listen, remote }: BootFlags): stri
 function showReady({ output, connection }: Context, stat: AgentStatEntity): void {
   const { socket } = daemonPaths(connection.profile);
   printFields(output, { event: 'ready', ...stat, socket }, describeStat(stat));
-  if (stat.remote_url || stat.listen_url)
+  if (stat.remote_url || stat.listen_url) {
     output.log('info', 'To manage it from elsewhere, run: portspan key invite --agent');
+  }
 }
 
 async function runInForeground(context: Context, flags: BootFlags): Promise<void> {

@@ -35,8 +35,9 @@ export function addBridgeCommands(program: Command, context: Context): void {
       const agent = await findAgent(context.connection);
       const made = await agent.bridges.create(spec);
       const lines = [`${made.url} → ${made.target}`];
-      if (made.secret)
+      if (made.secret) {
         lines.push(connectHint({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));
+      }
       context.output.result(made, () => lines.map(printable).join('\n'));
     });
 

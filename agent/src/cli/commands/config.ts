@@ -51,8 +51,9 @@ export function addConfigCommands(program: Command, context: Context): void {
     .action((name: Setting | undefined) => {
       if (!name) return show();
       const value = open().get(name);
-      if (value === undefined)
+      if (value === undefined) {
         throw new PortspanError('not-set', `${name} is not set. Use "portspan config set ${name} VALUE".`);
+      }
       context.output.result({ [name]: value }, () => value.split('\n').map(printable).join('\n'));
     });
   config

@@ -50,14 +50,16 @@ export function addLocalProxyCommand(program: Command, context: Context): void {
     const verbosity = Number(given.verbose ?? INFO);
     const warn = (message: string) => verbosity < WARNING || output.log('warn', message);
     const inform = (message: string) => verbosity < INFO || output.log('info', message);
-    if (flags['access-token'])
+    if (flags['access-token']) {
       warn('Other users can read a token on the command line. Prefer AWSIOT_TUNNEL_ACCESS_TOKEN.');
+    }
     const options = toOptions(given, warn);
     const proxy = new LocalProxy(options).on('warning', warn).on('info', inform);
     proxy.once('ready', (ports) => {
       // AWS's words, which scripts wait for.
-      for (const [service, port] of Object.entries(ports))
+      for (const [service, port] of Object.entries(ports)) {
         inform(`Listening for new connection on port ${port}${service && ` (${service})`}`);
+      }
       output.result({ event: 'ready', mode: options.mode, port: Object.values(ports)[0], ports }, () => undefined);
     });
     const stopListening = onInterrupt(() => proxy.stop());

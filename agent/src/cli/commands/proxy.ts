@@ -67,7 +67,8 @@ export function addProxyCommands(program: Command, context: Context): void {
         inactiveForSeconds: flags.inactiveFor,
       });
       await printList(context.output, list, flags, COLUMNS, 'Nothing to prune.');
-      if (list.received > 0)
+      if (list.received > 0) {
         context.output.log('info', `${flags.dryRun ? 'Would remove' : 'Removed'} ${list.received}.`);
+      }
     });
 }
