@@ -1,9 +1,16 @@
-/** How the agent reaches a hub: name resolution, and the proxies that the environment names. */
+/** How the agent reaches other hosts: their addresses, and the proxies that the environment names. */
 import { type LookupAddress, lookup } from 'node:dns';
 import type { Agent } from 'node:http';
 import type { LookupFunction } from 'node:net';
 import { HttpsProxyAgent } from 'https-proxy-agent';
 import { getProxyForUrl } from 'proxy-from-env';
+
+export const CONNECT_TIMEOUT_MS = 10_000;
+/**
+ * Node gives an address up for good before it tries the next, by default after 250 ms. A slow network or
+ * a busy server takes longer, and a lost first packet is only sent again after a second.
+ */
+const ATTEMPT_TIMEOUT_MS = 2_000;
 
 const LOOPBACK: LookupAddress[] = [
   { address: '127.0.0.1', family: 4 },
@@ -15,8 +22,10 @@ const isLocalName = (hostname: string): boolean => /(^|\.)localhost\.?$/i.test(h
 export const isLoopbackHost = (hostname: string): boolean =>
   isLocalName(hostname) || /^(127(\.\d+){3}|\[?::1\]?)$/.test(hostname);
 
+type Select = (found: LookupAddress[]) => LookupAddress[] | Error;
+
 /** A look-up in which `localhost` and its subdomains are both loopback addresses, as in browsers (RFC 6761). */
-export function lookupWith(select: (found: LookupAddress[]) => LookupAddress[] | Error): LookupFunction {
+function lookupWith(select: Select): LookupFunction {
   return (hostname, options, done) => {
     const answer = (error: Error | null, found: LookupAddress[]) => {
       const selected = error ?? select(found);
@@ -29,13 +38,22 @@ export function lookupWith(select: (found: LookupAddress[]) => LookupAddress[] |
   };
 }
 
-const lookupAny = lookupWith((found) => found);
+/** The options with which `net.connect` tries each address of a host, or those that `select` lets through. */
+export function addressOptions(hostname: string, select: Select = (found) => found) {
+  return {
+    lookup: lookupWith(select),
+    autoSelectFamily: true,
+    // A loopback address that nothing listens on refuses at once, so one that is slow is only busy.
+    autoSelectFamilyAttemptTimeout: isLoopbackHost(hostname) ? CONNECT_TIMEOUT_MS : ATTEMPT_TIMEOUT_MS,
+  };
+}
 
 /** The options that `http.request` and `ws` need to reach `url`. */
-export function routeTo(url: URL): { agent?: Agent; lookup: LookupFunction } {
+export function routeTo(url: URL): { agent?: Agent; lookup?: LookupFunction } {
   // WebSockets need CONNECT, so a plain-HTTP hub elsewhere also goes through HTTPS_PROXY (RFC 6455, section 4.1).
   const asHttps = `https://${url.hostname}:${url.port || 80}`;
   const mayFallBack = url.protocol === 'http:' && !isLoopbackHost(url.hostname);
   const proxy = getProxyForUrl(url.href) || (mayFallBack && getProxyForUrl(asHttps));
-  return { agent: proxy ? new HttpsProxyAgent(proxy) : undefined, lookup: lookupAny };
+  if (!proxy) return addressOptions(url.hostname);
+  return { agent: new HttpsProxyAgent(proxy, addressOptions(new URL(proxy).hostname)) };
 }

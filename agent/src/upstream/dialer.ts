@@ -1,12 +1,11 @@
 import { connect, isIP, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { errorCode, errorMessage, isTlsError, PortspanError } from '../errors.ts';
-import { lookupWith } from '../network.ts';
+import { addressOptions, CONNECT_TIMEOUT_MS } from '../network.ts';
 import { addressProblem } from './address-rules.ts';
 import type { DialOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';
 
-const CONNECT_TIMEOUT_MS = 10_000;
 const COMPLAINT_INTERVAL_MS = 10_000;
 
 /** The only way to an upstream. Its address comes from the user alone, and is checked at each connection. */
@@ -72,11 +71,11 @@ export class Dialer {
   #open(allowHalfOpen: boolean): Socket {
     const { target } = this;
     if (target.kind !== 'tcp') return connect({ path: target.path, allowHalfOpen });
-    const lookup = lookupWith((found) => {
+    const addresses = addressOptions(target.host, (found) => {
       const allowed = found.filter(({ address }) => !this.#refusal(address));
       return allowed.length > 0 ? allowed : (found[0] && this.#refusal(found[0].address)) || new Error('no address');
     });
-    const where = { host: target.host, port: target.port, lookup, autoSelectFamily: true, allowHalfOpen };
+    const where = { host: target.host, port: target.port, ...addresses, allowHalfOpen };
     if (!target.tls) return connect(where);
     return connectTls({
       ...where,
