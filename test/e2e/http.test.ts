@@ -245,6 +245,7 @@ describe('streaming', () => {
     const reload = await connect(url);
     const paths = Array.from({ length: 2000 }, (_, number) => `/module-${number}.js`);
     const answers = await Promise.all(paths.map((path) => visit(url + path)));
+    expect(answers.find(({ status }) => status !== 200)?.text).toBeUndefined();
     expect(answers.map((answer) => answer.json().url)).toEqual(paths);
     reload.socket.send('still here');
     expect(await reload.next()).toBe('still here');

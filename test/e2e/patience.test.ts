@@ -1,11 +1,14 @@
 /** Cases that wait out the product's own windows. They run side by side. */
+
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
+import { Child } from '../support/child.ts';
 import { tempDir } from '../support/cleanup.ts';
 import { TestHub } from '../support/hub.ts';
 import { rawLink } from '../support/raw-link.ts';
 import { Relay } from '../support/relay.ts';
+import { dialTcp } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { connect, open, visit } from '../support/visit.ts';
 
@@ -17,6 +20,21 @@ describe.concurrent('waiting', () => {
     const { url } = await hub.expose(upstream.port);
     const path = upstream.route((_, response) => void sleep(60_000).then(() => response.end('late')));
     expect((await visit(url + path)).text).toBe('late');
+  });
+
+  test('an upstream too busy to take a connection is waited for', async () => {
+    const script = `http.createServer((_, response) => response.end('free again'))
+      .listen({ host: '127.0.0.1', port: 0, backlog: 1 }, function () { console.log(JSON.stringify(this.address())); })`;
+    const server = new Child(process.execPath, ['-e', script]);
+    const { port } = await server.record({});
+    const { url } = await hub.expose(port);
+    server.process.kill('SIGSTOP');
+    // These fill its backlog, so the agent's attempt gets no answer.
+    for (let count = 0; count < 2; count++) dialTcp(port);
+    const answer = visit(url);
+    await sleep(2000);
+    server.process.kill('SIGCONT');
+    expect((await answer).text).toBe('free again');
   });
 
   test('a silent link is noticed and replaced, under the same URL', async () => {

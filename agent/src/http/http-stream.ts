@@ -35,7 +35,7 @@ export class HttpStream implements StreamHandler, Dispatcher.DispatchHandler {
     this.#sink = this.#writer;
     this.#body = hasBody ? new RequestBody(stream) : undefined;
     this.#mayRepeat = isRepeatable(exchange.head.method, hasBody);
-    this.#send();
+    exchange.upstream.turnstile.enter(this);
   }
 
   onFrame(frame: Frame): void {
@@ -50,6 +50,7 @@ export class HttpStream implements StreamHandler, Dispatcher.DispatchHandler {
 
   onReset(): void {
     this.#visitorLeft = true;
+    this.#exchange.upstream.turnstile.leave(this);
     this.#body?.breakOff();
     this.#abort?.();
     this.#writer.visitorLeft();
@@ -63,6 +64,7 @@ export class HttpStream implements StreamHandler, Dispatcher.DispatchHandler {
   onHeaders(status: number, raw: Buffer[], resume: () => void, statusText: string): boolean {
     // The hub's runtime cannot pass on interim answers.
     if (status < 200) return true;
+    this.#exchange.upstream.turnstile.leave(this);
     this.#resume = resume;
     if (this.#sentPublicHost && HostPolicy.mayBeRefusal(status)) {
       this.#sink = new HostRefusalSniffer(this.#writer, this.#exchange.upstream.hosts, () => this.#repeat());
@@ -81,6 +83,7 @@ export class HttpStream implements StreamHandler, Dispatcher.DispatchHandler {
   }
 
   onError(error: Error): void {
+    this.#exchange.upstream.turnstile.leave(this);
     if (this.#visitorLeft) return;
     const mayBeStale = !this.#writer.started && STALE_CONNECTION_CODES.includes(errorCode(error) ?? '');
     if (!(mayBeStale && this.#repeat())) this.#sink.fail(error);
@@ -90,11 +93,11 @@ export class HttpStream implements StreamHandler, Dispatcher.DispatchHandler {
   #repeat(): boolean {
     if (!this.#mayRepeat) return false;
     this.#mayRepeat = false;
-    setImmediate(() => this.#visitorLeft || this.#send());
+    setImmediate(() => this.#visitorLeft || this.send());
     return true;
   }
 
-  #send(): void {
+  send(): void {
     const { head, upstream } = this.#exchange;
     let headers: HeaderList = this.#exchange.requestHeaders();
     this.#sentPublicHost = upstream.hosts.isUndecided;

@@ -1,10 +1,12 @@
 import Pool from 'undici/lib/dispatcher/pool.js';
+import { nodeClock } from '../bridge/node-clock.ts';
 import { toError } from '../errors.ts';
 import { Dialer } from './dialer.ts';
 import { FolderServer } from './folder-server.ts';
 import { HostPolicy } from './host-policy.ts';
 import type { UpstreamOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';
+import { Turnstile } from './turnstile.ts';
 
 /** Cloudflare's own limit. */
 const MAX_HEADER_BYTES = 128 * 1024;
@@ -14,6 +16,7 @@ export class Upstream {
   readonly dialer: Dialer;
   readonly hosts: HostPolicy;
   readonly pool: Pool;
+  readonly turnstile = new Turnstile(nodeClock);
   readonly #files: FolderServer | undefined;
 
   constructor(target: Target, options: UpstreamOptions, notify: (message: string) => void) {
