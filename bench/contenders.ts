@@ -13,12 +13,23 @@ export async function startUpstream(): Promise<number> {
   return (await new Child(process.execPath, [join(import.meta.dirname, 'upstream.ts')]).record({})).port;
 }
 
-export async function throughCeiling(): Promise<string> {
-  const bundle = join(tempDir(), 'ceiling.js');
-  const source = readFileSync(join(import.meta.dirname, 'ceiling-worker.ts'), 'utf8');
+/** Runs a Worker from baselines/ with the hub's settings. */
+async function startBaseline(name: string): Promise<string> {
+  const bundle = join(tempDir(), 'baseline.js');
+  const source = readFileSync(join(import.meta.dirname, 'baselines', name), 'utf8');
   const others = ['Registry', 'SecureTunnelObject'].map((name) => `export class ${name} {}`).join('');
   writeFileSync(bundle, stripTypeScriptTypes(source) + others);
   return (await new TestHub({ bundle }).start()).url;
+}
+
+export const throughCeiling = (): Promise<string> => startBaseline('ceiling-worker.ts');
+
+export async function throughBareRelay(upstream: number): Promise<string> {
+  const url = await startBaseline('relay-worker.ts');
+  await new Child(USER_NODE, [join(import.meta.dirname, 'baselines/relay-agent.js'), url, `${upstream}`]).prints(
+    /ready/,
+  );
+  return url;
 }
 
 export async function throughPipenet(upstream: number): Promise<string> {

@@ -23,7 +23,9 @@ export async function cost(): Promise<void> {
     ) as Counts;
     rows.push([
       label,
-      ...[added.requests, added.messages, added.writes, added.reports, added.awakeMs / 1000].map(String),
+      ...[added.requests, added.messages, added.writes, added.reports, added.registryRows, added.awakeMs / 1000].map(
+        String,
+      ),
     ]);
     return added;
   }
@@ -39,7 +41,10 @@ export async function cost(): Promise<void> {
   await connect(url);
   await hub.untilQuiet();
   const idle = await count(`${IDLE_SECONDS} s idle, with a WebSocket open`, () => sleep(IDLE_SECONDS * 1000));
-  printTable(['', 'requests', 'incoming messages', 'storage writes', 'calls to the registry', 'seconds awake'], rows);
+  printTable(
+    ['', 'requests', 'incoming messages', 'storage writes', 'calls to the registry', 'rows it wrote', 'seconds awake'],
+    rows,
+  );
   printTarget('incoming messages for a small request', ratio(many.messages, REQUESTS), 'at most', 1.1);
   printTarget(`storage writes for ${REQUESTS} requests`, many.writes, 'at most', 1);
   printTarget('events that an idle tunnel caused', idle.starts + idle.requests + idle.messages, 'at most', 0);

@@ -1,6 +1,13 @@
 import { TestHub } from '../../test/support/hub.ts';
 import { hasSshd } from '../../test/support/sshd.ts';
-import { startUpstream, throughCeiling, throughPipenet, throughPortspan, throughSsh } from '../contenders.ts';
+import {
+  startUpstream,
+  throughBareRelay,
+  throughCeiling,
+  throughPipenet,
+  throughPortspan,
+  throughSsh,
+} from '../contenders.ts';
 import { inTurns, transfer, wrk } from '../measure.ts';
 import { printTable, printTarget, ratio } from '../report.ts';
 
@@ -13,6 +20,7 @@ export async function http(): Promise<void> {
     { name: 'pipenet', url: await throughPipenet(upstream) },
     { name: 'the ceiling', url: await throughCeiling(), smallOnly: true },
     { name: 'Portspan, --no-inspect', url: (await throughPortspan(hub, upstream, ['--no-inspect'])).url },
+    { name: 'a bare relay', url: await throughBareRelay(upstream), smallOnly: true },
     { name: 'no tunnel', url: `http://127.0.0.1:${upstream}` },
     ...(hasSshd ? [{ name: 'OpenSSH -R', url: `http://127.0.0.1:${await throughSsh(upstream)}` }] : []),
   ];

@@ -34,6 +34,15 @@ function random(below: number): number {
   return Math.floor((seed / 2_147_483_647) * below);
 }
 
+/** Gives the tunnels of the last cut some time to return. */
+async function countConnected(hub: TestHub, expected: number): Promise<number> {
+  for (let triesLeft = 15; ; triesLeft--) {
+    const { connected } = (await hub.api('GET', '/api/engine/stat')).entity;
+    if (connected === expected || triesLeft === 0) return connected;
+    await sleep(1000);
+  }
+}
+
 async function soak(): Promise<string[]> {
   const ledger = new Ledger();
   const [hub, upstream] = [await new TestHub().start(), await startUpstream(ledger)];
@@ -105,7 +114,8 @@ async function soak(): Promise<string[]> {
     });
     return [name, ...figures];
   });
-  const { connected } = (await hub.api('GET', '/api/engine/stat')).entity;
+  const connected = await countConnected(hub, TUNNELS + 2);
+  if (connected !== TUNNELS + 2) ledger.faults.push(`only ${connected} tunnels came back`);
   if (counts.mostSockets < SOCKETS) ledger.faults.push(`only ${counts.mostSockets} WebSockets were open at once`);
   printTable(['', 'MB, middle', 'MB, end', 'open files, middle', 'open files, end'], rows);
   console.log({

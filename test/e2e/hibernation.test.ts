@@ -66,7 +66,12 @@ describe.concurrent('an idle tunnel with an open WebSocket hibernates', () => {
     await hub.untilQuiet();
     const before = await hub.counts(identity);
     await hub.hibernation(identity, () => hub.api('GET', `/api/proxy/${identity}`));
-    expect(await hub.counts(identity)).toEqual({ ...before, starts: before.starts + 1, awakeMs: expect.any(Number) });
+    expect(await hub.counts(identity)).toEqual({
+      ...before,
+      starts: before.starts + 1,
+      awakeMs: expect.any(Number),
+      registryRows: expect.any(Number),
+    });
   });
 });
 

@@ -10,7 +10,10 @@ const SETTLE_MS = 4_000;
 /** workerd evicts an object after 10 idle seconds, and gives no sign of it. */
 const EVICTION_MS = 12_000;
 
-export type Counts = Record<'starts' | 'requests' | 'messages' | 'writes' | 'reports' | 'awakeMs', number>;
+export type Counts = Record<
+  'starts' | 'requests' | 'messages' | 'writes' | 'reports' | 'registryRows' | 'awakeMs',
+  number
+>;
 
 /** A hub that can say how often each proxy's object started, was called and wrote. */
 export class CountingHub extends TestHub {

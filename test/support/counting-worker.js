@@ -1,6 +1,7 @@
 // The built hub, with counters around its objects' events. They live in the isolate, and so outlast hibernation.
 import hub, {
   ProxyObject as RealProxyObject,
+  Registry as RealRegistry,
   SecureTunnelObject as RealSecureTunnelObject,
 } from '../../dist/worker.js';
 
@@ -65,6 +66,19 @@ export class ProxyObject extends RealProxyObject {
   }
 }
 
+/** A cursor knows what it wrote only once it has been read, so they are added up when asked for. */
+const registryCursors = [];
+
+export class Registry extends RealRegistry {
+  constructor(state, env) {
+    const { sql } = state.storage;
+    const exec = sql.exec.bind(sql);
+    sql.exec = (...query) => registryCursors[registryCursors.push(exec(...query)) - 1];
+    Object.defineProperty(state.storage, 'sql', { value: sql });
+    super(state, env);
+  }
+}
+
 export class SecureTunnelObject extends RealSecureTunnelObject {
   constructor(state, env) {
     super(state, env);
@@ -76,6 +90,8 @@ export default {
   fetch(request, env, context) {
     const name = request.headers.get('counts-of');
     const objects = name?.includes('-') ? env.SECURE_TUNNEL : env.PROXY;
-    return name ? Response.json(countsOf(objects.idFromName(name))) : hub.fetch(request, env, context);
+    if (!name) return hub.fetch(request, env, context);
+    const registryRows = registryCursors.reduce((sum, { rowsWritten }) => sum + rowsWritten, 0);
+    return Response.json({ ...countsOf(objects.idFromName(name)), registryRows });
   },
 };
