@@ -88,7 +88,7 @@ export class Outbox {
     for (const stream of this.#ready) {
       if (bytes >= room) break;
       this.#ready.delete(stream);
-      const frame = stream.outgoing.take();
+      const frame = stream.outgoing.take(this.#pacer.turnBytes);
       if (!frame) continue;
       frames.push(frame);
       bytes += frameSize(frame);

@@ -5,6 +5,7 @@ const MIN_IN_FLIGHT = 2 * PROBE_INTERVAL_BYTES;
 const MAX_IN_FLIGHT = 16 * MiB;
 /** The queueing delay that a bulk transfer may cause the streams beside it. */
 const QUEUE_ALLOWANCE_MS = 30;
+const TURNS_IN_FLIGHT = 8;
 const ROUND_TRIP_LIFETIME_MS = 10_000;
 
 interface Probe {
@@ -28,6 +29,11 @@ export class Pacer {
 
   get room(): number {
     return this.#window - (this.#sent - this.#delivered);
+  }
+
+  /** The most that one stream may send while others wait: a large frame takes long on a narrow path. */
+  get turnBytes(): number {
+    return Math.max(PROBE_INTERVAL_BYTES, Math.floor(this.#window / TURNS_IN_FLIGHT));
   }
 
   /** Counts a message. Returns whether a PROBE should end it. */

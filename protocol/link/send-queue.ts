@@ -64,11 +64,11 @@ export class SendQueue {
     }
   }
 
-  /** The next frame that the window allows, cut to fit. */
-  take(): Frame | undefined {
+  /** The next frame that the window allows, cut to fit it and `maxBytes`. */
+  take(maxBytes = MAX_PAYLOAD_BYTES): Frame | undefined {
     const next = this.#waiting[0];
     if (!next || !this.canSend) return undefined;
-    const room = Math.min(this.#limit - this.#sent, MAX_PAYLOAD_BYTES);
+    const room = Math.min(this.#limit - this.#sent, maxBytes, MAX_PAYLOAD_BYTES);
     const frame = isRawBytes(next.type) && next.payload.length > room ? this.#cut(next, room) : next;
     if (frame === next) this.#waiting.shift();
     this.#waitingBytes -= frameSize(frame);

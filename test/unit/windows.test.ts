@@ -80,4 +80,5 @@ test.each([
     expect(freeAt - now).toBeLessThan(maxQueueMs);
   }
   expect(sent / 5000).toBeGreaterThan(0.9 * bytesPerMs);
+  expect(pacer.turnBytes / bytesPerMs).toBeLessThan(maxQueueMs / 4);
 });
