@@ -1,5 +1,5 @@
+import { hubWithProxies } from '../../test/support/filled-hub.ts';
 import { ADMIN_TOKEN, type TestHub } from '../../test/support/hub.ts';
-import { hubWithProxies } from '../../test/support/many-proxies.ts';
 import { open } from '../../test/support/visit.ts';
 import { inTurns, median, memoryGrowth } from '../measure.ts';
 import { printTable, printTarget, ratio } from '../report.ts';

@@ -37,7 +37,8 @@ export class Gateway {
   termsFor(address: string, wantedLimit: number | undefined, pending: NewProxyRow[]) {
     const sender = hashSecret(address);
     const held = this.#table.count({ owner: GUEST, sender }) + pending.filter((row) => row.sender === sender).length;
-    if (held >= MAX_PROXIES_PER_GUEST || this.#table.count({ owner: GUEST }) >= MAX_GUEST_PROXIES) {
+    const heldByAll = this.#table.count({ owner: GUEST }) + pending.filter((row) => row.owner === GUEST).length;
+    if (held >= MAX_PROXIES_PER_GUEST || heldByAll >= MAX_GUEST_PROXIES) {
       throw new Failure(429, 'Guests have all the proxies they may. Wait until an idle one expires, or ask for a key.');
     }
     const bytes = positive(this.#env.PORTSPAN_GUEST_BYTES, 10_000_000);

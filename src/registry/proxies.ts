@@ -100,7 +100,8 @@ export class Proxies {
 
   #checkQuota({ identity: owner, quota }: Caller, pending: NewProxyRow[]): void {
     const { table, tracker } = this.#services;
-    if (table.count({}) >= MAX_PROXIES) throw new Failure(429, `The hub has ${MAX_PROXIES} proxies. Prune some.`);
+    if (table.count({}) + pending.length >= MAX_PROXIES)
+      throw new Failure(429, `The hub has ${MAX_PROXIES} proxies. Prune some.`);
     const held = table.count({ owner }) + pending.filter((row) => row.owner === owner).length;
     if (held >= (quota.proxies ?? MAX_PROXIES)) {
       throw new Failure(

@@ -146,7 +146,7 @@ describe.each([
   });
 
   test('breaks off a stream whose token expires, rather than end it', async () => {
-    const { token } = (await callApi(address, 'POST', '/api/auth/token', { token: admin, body: { expires_in: 3 } }))
+    const { token } = (await callApi(address, 'POST', '/api/auth/token', { token: admin, body: { expires_in: 6 } }))
       .entity;
     await expect(callApi(address, 'GET', '/api/engine/ping?count=100&format=ndjson', { token })).rejects.toThrow();
   });

@@ -1,8 +1,9 @@
-import { statSync } from 'node:fs';
+import { mkdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test, vi } from 'vitest';
 import { atEnd, tempDir } from '../support/cleanup.ts';
 import { type Env, portspan, TestHub } from '../support/hub.ts';
+import { tally, times } from '../support/many.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { visit } from '../support/visit.ts';
 
@@ -41,6 +42,25 @@ test('bridges are saved, and come back as they were after kill -9', async () => 
   expect((await run('bridge list')).records).toEqual([]);
   expect((await run('boot down')).code).toBe(0);
   expect((await run('bridge list')).stderr).toContain('No agent is running');
+});
+
+test('the bridges and the log are bounded', async () => {
+  const home = tempDir();
+  const [state, log] = ['state.json', 'agent.log'].map((name) => join(home, 'agents/default', name));
+  const bridges = times(999, (index) => ({
+    index,
+    identity: `old${index}`,
+    spec: { target: port, name: `old${index}` },
+    enabled: false,
+  }));
+  mkdirSync(dirname(state), { recursive: true });
+  writeFileSync(state, JSON.stringify({ version: 1, lastIndex: 999, bridges }));
+  writeFileSync(log, Buffer.alloc(6e6));
+  const { run, one } = machine(hub.env, home);
+  await one('boot up --bridge --daemon');
+  const attempts = await Promise.all(times(4, () => run(`bridge create ${port}`)));
+  expect(tally(attempts.map(({ code }) => code))).toEqual({ 0: 1, 1: 3 });
+  expect(statSync(log).size).toBeLessThan(5e6);
 });
 
 test('an agent with no open port is managed through its own tunnel', async () => {

@@ -1,15 +1,16 @@
-/** The limits of docs/limits.md, from just under and from over. Those that other files reach are left to them. */
-import { randomBytes } from 'node:crypto';
-import { once } from 'node:events';
+/** A tunnel's limits in docs/limits.md, from just under and from over. Those that other files reach are left to them. */
+
+import { createHmac, randomBytes } from 'node:crypto';
+import { on, once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { Agent } from 'node:http';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { linkPath } from '../../protocol/link/handshake.ts';
 import { MAX_STREAMS, MAX_TCP_STREAMS, MiB } from '../../protocol/link/limits.ts';
 import { generateSecret } from '../../protocol/secrets.ts';
 import { MAX_POOL_SIZE } from '../../src/tunnel/pool.ts';
-import { ADMIN_TOKEN, portspan, TestHub } from '../support/hub.ts';
-import { hubWithProxies } from '../support/many-proxies.ts';
+import { TestHub } from '../support/hub.ts';
+import { tally, times } from '../support/many.ts';
 import { linkOptions, rawLink } from '../support/raw-link.ts';
 import { dialTcp, echoOf, readToEnd, serveEcho, tcpTunnel } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
@@ -18,10 +19,6 @@ import { connect, open, refusedUpgrade, sha256, visit } from '../support/visit.t
 const hub = await new TestHub().start();
 const upstream = await new TestUpstream().start();
 const { url } = await hub.expose(upstream.port);
-const times = <Result>(count: number, make: (number: number) => Result) =>
-  Array.from({ length: count }, (_, number) => make(number));
-const tally = (values: unknown[]) =>
-  Object.fromEntries([...Map.groupBy(values, String)].map(([value, all]) => [value, all.length]));
 
 test('streams on a bridge: the rest wait, and are served as those end', async () => {
   const held: ServerResponse[] = [];
@@ -91,25 +88,31 @@ test('a WebSocket message, each way', async () => {
   expect((await other.closed).code).not.toBe(1000);
 });
 
-test('request bodies, invitations, access keys and followers', async () => {
-  const padded = (bytes: number) => hub.api('POST', '/api/proxy', { body: '{}'.padEnd(bytes) });
-  expect([(await padded(65_000)).status, (await padded(200_000)).status]).toEqual([200, 413]);
-  const statuses = async (count: number, path: string, body: object) =>
-    tally((await Promise.all(times(count, () => hub.api('POST', path, { body })))).map(({ status }) => status));
-  expect(await statuses(150, '/api/engine/invitation', { permissions: ['PROXY'] })).toEqual({ 200: 100, 409: 50 });
-  expect(await statuses(50, '/api/engine/access-key', {})).toEqual({ 200: 20, 429: 30 });
-  const followers = [];
-  while (followers.length < 100) {
-    followers.push(
-      await open(`${hub.url}/api/event?follow=true&last=0`, { headers: { authorization: `Bearer ${ADMIN_TOKEN}` } }),
-    );
-  }
-  expect(tally(followers.map(({ statusCode }) => statusCode))).toEqual({ 200: 64, 429: 36 });
+test('what the hub holds for one proxy: floods that are each within their own limit are not all kept', async () => {
+  const { url } = await hub.expose(upstream.port);
+  const flood = async () => {
+    const { path, arrived } = upstream.expectSocket();
+    const visitor = await connect(url + path);
+    const [, far] = await arrived;
+    far.pause();
+    for (let sent = 0; sent < 28; sent++) visitor.socket.send(Buffer.alloc(MiB));
+    return { ...visitor, far };
+  };
+  const alone = await flood();
+  const messages = on(alone.far, 'message');
+  alone.far.resume();
+  for (let received = 0; received < 28; received++) await messages.next();
+  expect(alone.socket.readyState).toBe(WebSocket.OPEN);
+
+  const together = await Promise.all(times(6, flood));
+  expect((await Promise.race(together.map(({ closed }) => closed))).code).toBe(1013);
+  for (const { far } of together) far.terminate();
+  await vi.waitFor(async () => expect((await visit(url)).status).toBe(200), 60_000);
 });
 
-test('a buffered list', async () => {
-  const large = await hubWithProxies(50_001);
-  expect((await large.api('GET', '/api/proxy?continue-from=2')).entities).toHaveLength(50_000);
-  expect((await large.api('GET', '/api/proxy')).text).toContain('stream=true');
-  expect((await portspan(['proxy', 'list', '--json'], large.env).finished()).records).toHaveLength(50_001);
+test('a webhook that is being verified', async () => {
+  const { url } = await hub.expose(upstream.port, ['--verify-webhook', 'github:secret']);
+  const body = randomBytes(25e6);
+  const headers = { 'x-hub-signature-256': `sha256=${createHmac('sha256', 'secret').update(body).digest('hex')}` };
+  expect((await visit(url, { method: 'POST', headers, body })).json().sha256).toBe(sha256(body));
 });

@@ -15,6 +15,19 @@ import { connect, open, visit } from '../support/visit.ts';
 const hub = await new TestHub().start();
 const upstream = await new TestUpstream().start();
 
+/** A server that takes no connections until it is told to go on. */
+async function busyServer() {
+  const script = `http.createServer((_, response) => response.end('free again'))
+    .listen({ host: '127.0.0.1', port: 0, backlog: 1 }, function () { console.log(JSON.stringify(this.address())); })`;
+  const server = new Child(process.execPath, ['-e', script]);
+  const { port } = await server.record({});
+  const { url } = await hub.expose(port);
+  server.process.kill('SIGSTOP');
+  // These fill its backlog, so the agent's attempt gets no answer.
+  for (let count = 0; count < 2; count++) dialTcp(port);
+  return { url, goOn: () => server.process.kill('SIGCONT') };
+}
+
 describe.concurrent('waiting', () => {
   test('an answer after 60 s arrives', async () => {
     const { url } = await hub.expose(upstream.port);
@@ -23,18 +36,23 @@ describe.concurrent('waiting', () => {
   });
 
   test('an upstream too busy to take a connection is waited for', async () => {
-    const script = `http.createServer((_, response) => response.end('free again'))
-      .listen({ host: '127.0.0.1', port: 0, backlog: 1 }, function () { console.log(JSON.stringify(this.address())); })`;
-    const server = new Child(process.execPath, ['-e', script]);
-    const { port } = await server.record({});
-    const { url } = await hub.expose(port);
-    server.process.kill('SIGSTOP');
-    // These fill its backlog, so the agent's attempt gets no answer.
-    for (let count = 0; count < 2; count++) dialTcp(port);
+    const { url, goOn } = await busyServer();
     const answer = visit(url);
     await sleep(2000);
-    server.process.kill('SIGCONT');
+    goOn();
     expect((await answer).text).toBe('free again');
+  });
+
+  test('but not for over 10 s', async () => {
+    expect((await visit((await busyServer()).url)).status).toBe(502);
+  });
+
+  test('a drain cuts off a response that does not end', async () => {
+    const { agent, url } = await hub.expose(upstream.port);
+    const response = await open(url + upstream.route((_, source) => source.write('part')));
+    agent.process.kill('SIGINT');
+    await expect(buffer(response)).rejects.toThrow();
+    expect(await agent.exited).toBe(0);
   });
 
   test('a silent link is noticed and replaced, under the same URL', async () => {

@@ -2,8 +2,8 @@ import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { startBrowser } from '../support/browser.ts';
 import { startVite, startWebpack } from '../support/dev-servers.ts';
+import { hubWithProxies } from '../support/filled-hub.ts';
 import { ADMIN_TOKEN, portspan, TestHub } from '../support/hub.ts';
-import { hubWithProxies } from '../support/many-proxies.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { connect, open, visit } from '../support/visit.ts';
 

@@ -63,7 +63,9 @@ export class Bridges {
     if (this.#find(identity) || this.#running.has(identity)) {
       throw new Failure(409, `There is a bridge called "${nameOf(spec)}". Remove it first.`);
     }
-    if (this.#state.data.bridges.length >= MAX_BRIDGES) {
+    // One that is being created runs, and is not saved yet.
+    const all = new Set([...this.#state.data.bridges.map((saved) => saved.identity), ...this.#running.keys()]);
+    if (all.size >= MAX_BRIDGES) {
       throw new Failure(429, `There are ${MAX_BRIDGES} bridges. Remove some.`);
     }
     const { url, target } = await this.#openNow(spec);

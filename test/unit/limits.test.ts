@@ -1,0 +1,49 @@
+/** The limits in docs/limits.md that need no hub. */
+import { createPublicKey, randomBytes } from 'node:crypto';
+import { expect, test } from 'vitest';
+import { parseGuards } from '../../agent/src/guard-options.ts';
+import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
+import { toPem } from '../../protocol/api/public-key.ts';
+import { RateLimiter } from '../../protocol/rate-limiter.ts';
+import { times } from '../support/many.ts';
+
+test('keys', () => {
+  const keyring = new Keyring(undefined, () => {});
+  const register = (number: number) => {
+    // Any odd number will do as a modulus, for a key that signs nothing.
+    const n = Buffer.from([0xff, ...randomBytes(254), 1]).toString('base64url');
+    const key = toPem(createPublicKey({ key: { kty: 'RSA', e: 'AQAB', n }, format: 'jwk' }));
+    return keyring.register(`key-${number}`, key, { permissions: ['PROXY'], quota: {} });
+  };
+  times(1000, register);
+  expect(() => register(1000)).toThrow('Unregister some');
+  expect(keyring.keys).toHaveLength(1000);
+});
+
+test('sign-ins in a minute', () => {
+  const withSpent = (count: number, until: number) => {
+    const spent = Object.fromEntries(times(count, (number) => [`old-${number}`, until]));
+    return new Keyring({ spent } as KeyringData, () => {});
+  };
+  const later = Date.now() + 3600_000;
+  const keyring = withSpent(4999, later);
+  expect(keyring.spend('last', later)).toBe(true);
+  expect(() => keyring.spend('one more', later)).toThrow('Too many sign-ins');
+  expect(withSpent(5000, Date.now() - 1).spend('after the minute', later)).toBe(true);
+});
+
+test('addresses remembered for a rate limit', () => {
+  const limiter = new RateLimiter(1, 60_000);
+  times(10_000, (number) => limiter.take(`early ${number}`, 0));
+  expect(limiter.wait('early 0', 0)).toBe(60);
+  times(20_000, (number) => limiter.take(`late ${number}`, 0));
+  expect([limiter.wait('early 0', 0), limiter.wait('late 19999', 0), limiter.debtsAt(0).length]).toEqual([
+    0, 60, 10_000,
+  ]);
+});
+
+test('guard entries', () => {
+  const withTokens = (count: number) => parseGuards({ bearer: times(count, (number) => `token-${number}`) });
+  expect(withTokens(256)('shop').bearerHashes).toHaveLength(256);
+  expect(() => withTokens(257)).toThrow('256 guard entries');
+});
