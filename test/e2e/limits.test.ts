@@ -5,6 +5,7 @@ import { on, once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { Agent } from 'node:http';
 import { expect, test, vi } from 'vitest';
+import WebSocket from 'ws';
 import { linkPath } from '../../protocol/link/handshake.ts';
 import { MAX_STREAMS, MAX_TCP_STREAMS, MiB } from '../../protocol/link/limits.ts';
 import { generateSecret } from '../../protocol/secrets.ts';
@@ -90,21 +91,23 @@ test('a WebSocket message, each way', async () => {
 
 test('what the hub holds for one proxy: floods that are each within their own limit are not all kept', async () => {
   const { url } = await hub.expose(upstream.port);
-  const flood = async () => {
+  const connectToPaused = async () => {
     const { path, arrived } = upstream.expectSocket();
     const visitor = await connect(url + path);
     const [, far] = await arrived;
     far.pause();
-    for (let sent = 0; sent < 28; sent++) visitor.socket.send(Buffer.alloc(MiB));
     return { ...visitor, far };
   };
-  const alone = await flood();
+  const flood = ({ socket }: { socket: WebSocket }) => times(28, () => socket.send(Buffer.alloc(MiB)));
+  const alone = await connectToPaused();
+  flood(alone);
   const messages = on(alone.far, 'message');
   alone.far.resume();
   for (let received = 0; received < 28; received++) await messages.next();
   expect(alone.socket.readyState).toBe(WebSocket.OPEN);
 
-  const together = await Promise.all(times(6, flood));
+  const together = await Promise.all(times(6, connectToPaused));
+  for (const visitor of together) flood(visitor);
   expect((await Promise.race(together.map(({ closed }) => closed))).code).toBe(1013);
   for (const { far } of together) far.terminate();
   await vi.waitFor(async () => expect((await visit(url)).status).toBe(200), 60_000);
