@@ -88,12 +88,14 @@ test('a bridge that the hub ends says why, and bridges are listed while the hub 
   await one('boot up --daemon');
   await one(`bridge create ${port} --name taken`);
   await own.expose(port, ['--name', 'taken']);
-  await own.kill();
-  await vi.waitFor(async () => {
+  const listsItAsTakenOver = async () => {
     expect((await run('bridge list')).records).toMatchObject([
       { status: 'disconnected', error: expect.stringContaining('took over') },
     ]);
-  }, 30_000);
+  };
+  await vi.waitFor(listsItAsTakenOver, 30_000);
+  await own.kill();
+  await listsItAsTakenOver();
 });
 
 test('service files quote what they must, and hold no token', async () => {
