@@ -4,6 +4,7 @@ import { parse } from 'smol-toml';
 /** The parts of wrangler.toml that a local hub shares with a deployed one. */
 interface WranglerSettings {
   compatibility_date: string;
+  compatibility_flags: string[];
   durable_objects: { bindings: { name: string; class_name: string }[] };
 }
 
@@ -55,6 +56,7 @@ const config :Workerd.Config = (
     (name = "hub", worker = (
       modules = [(name = "worker.js", esModule = embed "/${bundle}")],
       compatibilityDate = "${wrangler.compatibility_date}",
+      compatibilityFlags = ${JSON.stringify(wrangler.compatibility_flags)},
       durableObjectNamespaces = [${namespaces.join(', ')}],
       durableObjectStorage = (localDisk = "state"),
       bindings = [${bindings.join(', ')}],

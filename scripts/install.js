@@ -1,8 +1,10 @@
+// Installs a package's dependencies if they are missing or stale: the root's, or those of the folder that is named.
 // Plain JavaScript, since it runs on the machine's own Node before anything is installed.
 import { execSync } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
 
-const changedAt = (path) => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const folder = process.argv[2];
+const changedAt = (path) => statSync(`${folder ?? '.'}/${path}`, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
 // In `prepare`, npm may have just installed, and written the lockfile last.
 const isStale =
@@ -12,5 +14,8 @@ const isStale =
 if (isStale || !existsSync('node_modules/node')) {
   console.error('Installing dependencies…');
   // The last two undo flags that an outer npm command has passed down.
-  execSync('npm ci --include=dev --loglevel=error --global=false --dry-run=false', { stdio: ['ignore', 2, 2] });
+  execSync('npm ci --include=dev --loglevel=error --global=false --dry-run=false', {
+    cwd: folder,
+    stdio: ['ignore', 2, 2],
+  });
 }

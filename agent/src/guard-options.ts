@@ -26,6 +26,10 @@ export interface GuardOptions extends AddressGuardOptions {
 const MAX_PERIOD_SECONDS = 30 * 86_400;
 const MAX_EXPIRY_MS = 366 * 86_400_000;
 
+/** @internal */
+export const keepsStrangersOut = ({ basicAuth, bearer, allowCidr, verifyWebhook }: GuardOptions): boolean =>
+  [basicAuth, bearer, allowCidr, verifyWebhook].some((guard) => guard !== undefined);
+
 function listOf(given: Many | undefined, name: string): string[] {
   const list = [given ?? []].flat();
   // An unset variable must not quietly leave a tunnel open.

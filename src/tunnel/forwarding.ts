@@ -9,6 +9,13 @@ import { sandboxed } from './sandbox.ts';
 /** An upstream trusts these to come from its proxy, so a visitor's own never pass. */
 const PROXY_CLAIMS = /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip)$/;
 
+/** A quoted text inside a value, or else a comma that comes before another cookie's name. */
+const COOKIE_SEAMS = /"[^";]*"|, (?=[\w!#$%&'*+.^`|~-]+=)/g;
+
+/** The runtime joins `Cookie` lines with commas, as it does any repeated header, where they need semicolons. */
+const rejoinCookies = (value: string): string =>
+  value.includes(', ') ? value.replace(COOKIE_SEAMS, (found) => (found === ', ' ? '; ' : found)) : value;
+
 /** `keepsAuthorization` is for when that header was meant for the hub. */
 export function requestHeaders(
   request: Request,
@@ -29,6 +36,7 @@ export function requestHeaders(
     ) {
       return undefined;
     }
+    if (name === 'cookie') return rejoinCookies(value);
     // Cloudflare's edge replaces the visitor's Accept-Encoding.
     return name === 'accept-encoding' && typeof cf?.clientAcceptEncoding === 'string' ? cf.clientAcceptEncoding : value;
   });

@@ -2,9 +2,13 @@ import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import type { ServerResponse } from 'node:http';
 import { buffer } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { gzipSync } from 'node:zlib';
 import { describe, expect, test, vi } from 'vitest';
 import { TestHub } from '../support/hub.ts';
+import { tally } from '../support/many.ts';
+import { serveHttp } from '../support/servers.ts';
+import { dialTcp, serveTcp } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { begin, connect, open, sha256, visit } from '../support/visit.ts';
 
@@ -18,6 +22,34 @@ describe('requests arrive unchanged', () => {
     'the target %s',
     async (target) => expect((await visit(url + target)).json().url).toBe(target),
   );
+
+  test('a target that is not percent-encoded keeps its bytes, also on an upgrade', async () => {
+    const target = Buffer.from("/p/日本?q=é'").toString('latin1');
+    const lines: string[] = [];
+    const port = await serveTcp((socket) =>
+      socket.once('data', (head) => {
+        lines.push(head.toString('latin1').split('\r\n')[0] ?? '');
+        socket.end('HTTP/1.1 200 OK\r\nContent-Length: 0\r\nConnection: close\r\n\r\n');
+      }),
+    );
+    const tunnel = await hub.expose(port);
+    const upgrade = { connection: 'upgrade', upgrade: 'websocket', 'sec-websocket-version': 13 };
+    for (const headers of [{}, { ...upgrade, 'sec-websocket-key': randomBytes(16).toString('base64') }]) {
+      expect((await visit(tunnel.url + target, { headers })).status).toBe(200);
+    }
+    expect(lines).toEqual([`GET ${target} HTTP/1.1`, `GET ${target} HTTP/1.1`]);
+  });
+
+  test.each([
+    [['a=1', 'b=2; c=3', 'd=4'], 'a=1; b=2; c=3; d=4'],
+    [['list=x, y; quoted="p, q=1"; json={"a":1, "b":2}'], 'list=x, y; quoted="p, q=1"; json={"a":1, "b":2}'],
+  ])('the Cookie lines %j', async (lines, expected) => {
+    const socket = dialTcp(hub.port);
+    const fields = [`Host: ${new URL(url).host}`, ...lines.map((line) => `Cookie: ${line}`)];
+    const { path, arrived } = upstream.expectRequest();
+    socket.write(`GET ${path} HTTP/1.1\r\n${fields.join('\r\n')}\r\n\r\n`);
+    expect((await arrived)[0].headers.cookie).toBe(expected);
+  });
 
   test('a 20 MB upload keeps its bytes and its length', async () => {
     const body = randomBytes(20e6);
@@ -164,6 +196,39 @@ describe('responses arrive unchanged', () => {
     const [response] = await once(request, 'response');
     expect([response.statusCode, `${await buffer(response)}`]).toEqual([413, 'too large']);
   });
+
+  test.each([100_000, 3 * MiB])('so is one from a server that closes with %i bytes unread', async (size) => {
+    const port = await serveTcp((socket) =>
+      socket.once('data', () => {
+        socket
+          .pause()
+          .write('HTTP/1.1 401 No\r\nContent-Length: 2\r\nWWW-Authenticate: Basic\r\n\r\nno', () => socket.destroy());
+      }),
+    );
+    const tunnel = await hub.expose(port);
+    const answers = [];
+    for (let count = 0; count < 30; count++) {
+      const { status, text } = await visit(tunnel.url, { method: 'POST', body: Buffer.alloc(size) });
+      answers.push(`${status} ${text}`);
+    }
+    expect(tally(answers)).toEqual({ '401 no': 30 });
+  });
+});
+
+test('a POST never goes on a connection that has been idle, which its server might be closing', async () => {
+  // This server always closes at the worst moment: when a request comes on a connection that was idle.
+  const usedAt = new WeakMap<object, number>();
+  const port = await serveHttp(({ socket }, response) => {
+    if (Date.now() - (usedAt.get(socket) ?? Date.now()) > 200) socket.destroy();
+    else response.end(() => usedAt.set(socket, Date.now()));
+  });
+  const tunnel = await hub.expose(port);
+  const statuses = [];
+  for (const method of ['GET', 'POST', 'POST', 'GET']) {
+    statuses.push((await visit(tunnel.url, { method, body: method === 'POST' ? 'x' : undefined })).status);
+    await sleep(250);
+  }
+  expect(statuses).toEqual([200, 200, 200, 200]);
 });
 
 describe('streaming', () => {
@@ -190,6 +255,20 @@ describe('streaming', () => {
     await once(source, 'close');
     clearInterval(ticker);
     expect(source.writableEnded).toBe(false);
+  });
+
+  test('a visitor that leaves a silent stream is noticed at its reset, or else at the next event', async () => {
+    for (const isReset of [true, false]) {
+      const { path, arrived } = upstream.expectRequest();
+      const opening = open(url + path);
+      const [, source] = await arrived;
+      source.writeHead(200, { 'content-type': 'text/event-stream' }).flushHeaders();
+      const { socket } = await opening;
+      await once(isReset ? socket.resetAndDestroy() : socket.destroy(), 'close');
+      if (!isReset) source.write('data: 1\n\n');
+      await once(source, 'close');
+      expect(source.writableEnded).toBe(false);
+    }
   });
 
   test.each([{}, { 'content-length': 100 }])(

@@ -9,7 +9,7 @@ export async function startBrowser() {
   const browser = await chromium.launch({ executablePath, args });
   atEnd(() => browser.close());
   return async (url: string, options?: BrowserContextOptions) => {
-    const page = await browser.newPage(options);
+    const page = await browser.newPage({ ignoreHTTPSErrors: true, ...options });
     const problems: string[] = [];
     page
       .on('pageerror', (error) => problems.push(error.message))

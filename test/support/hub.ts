@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { type HubOptions, type LocalHub, packageRoot, startHub } from '../../host/local-hub.ts';
 import { Child } from './child.ts';
 import { atEnd, tempDir } from './cleanup.ts';
+import { makeCertificate } from './servers.ts';
 
 export const ADMIN_TOKEN = 'admin-token-for-tests';
 export const CLI = join(packageRoot, 'agent/dist/cli.js');
@@ -65,7 +66,7 @@ export class TestHub {
 
   /** What an agent needs to use this hub as its admin. */
   get env(): Env {
-    return { CONNECTION_ADDRESS: this.url, CONNECTION_TOKEN: ADMIN_TOKEN };
+    return { CONNECTION_ADDRESS: this.url, CONNECTION_TOKEN: ADMIN_TOKEN, NODE_EXTRA_CA_CERTS: this.options.tls?.cert };
   }
 
   async start(): Promise<this> {
@@ -105,4 +106,10 @@ export class TestHub {
   expose(target: string | number, flags: string[] = [], env: Env = {}) {
     return this.serve(['http', target, ...flags], env);
   }
+}
+
+/** A hub as its users have it: HTTPS, on a domain of its own. */
+export function startHttpsHub(options: Partial<HubOptions> = {}): Promise<TestHub> {
+  const { certFile: cert, keyFile: key } = makeCertificate();
+  return new TestHub({ domain: 'hub.test', tls: { cert, key }, ...options }).start();
 }

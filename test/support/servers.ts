@@ -31,12 +31,12 @@ export async function freePort(): Promise<number> {
   return port;
 }
 
-/** A self-signed certificate for localhost. */
+/** A self-signed certificate for localhost, and for a hub on hub.test. */
 export function makeCertificate() {
   const folder = tempDir();
   const [certFile, keyFile] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
   const request = 'req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=localhost'.split(' ');
-  const names = ['-addext', 'subjectAltName=DNS:localhost,IP:127.0.0.1'];
+  const names = ['-addext', 'subjectAltName=DNS:localhost,DNS:hub.test,DNS:*.hub.test,IP:127.0.0.1'];
   execFileSync('openssl', [...request, ...names, '-keyout', keyFile, '-out', certFile], { stdio: 'ignore' });
   return { folder, certFile, keyFile, cert: readFileSync(certFile), key: readFileSync(keyFile) };
 }

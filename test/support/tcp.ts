@@ -15,6 +15,13 @@ export function dialTcp(port: number): Socket {
   return socket;
 }
 
+/** Rejects if nothing listens. */
+export async function connectTo(port: number): Promise<Socket> {
+  const socket = dialTcp(port);
+  await once(socket, 'connect');
+  return socket;
+}
+
 /** All that arrives until the other side's end, leaving this side open. Rejects on a reset. */
 export const readToEnd = async (socket: Socket): Promise<Buffer> => {
   const parts: Buffer[] = [];

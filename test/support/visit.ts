@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { on, once } from 'node:events';
 import { type ClientRequest, type IncomingMessage, type RequestOptions, request } from 'node:http';
+import { request as requestSecurely } from 'node:https';
 import { buffer } from 'node:stream/consumers';
 import WebSocket from 'ws';
 import { atEnd } from './cleanup.ts';
@@ -14,10 +15,11 @@ export interface VisitOptions extends RequestOptions {
 
 /** Starts a request for `url`, sent to loopback whatever its host. */
 export function begin(url: string, options: VisitOptions = {}): ClientRequest {
-  const { host, port, origin } = new URL(url);
+  const { host, port, origin, protocol } = new URL(url);
   const path = url.slice(origin.length) || '/';
   const headers = { host, ...options.headers };
-  return request({ host: '127.0.0.1', port, path, agent: false, maxHeaderSize: 1 << 18, ...options, headers });
+  const usual = { host: '127.0.0.1', port, path, agent: false, maxHeaderSize: 1 << 18, rejectUnauthorized: false };
+  return (protocol === 'https:' ? requestSecurely : request)({ ...usual, ...options, headers });
 }
 
 export async function open(url: string, options: VisitOptions = {}): Promise<IncomingMessage> {
@@ -41,10 +43,11 @@ export interface SocketOptions extends WebSocket.ClientOptions {
 /** Dials a WebSocket on loopback. Messages queue from the start, so none is missed. */
 export function dial(url: string, { protocols, ...options }: SocketOptions = {}) {
   const { host, port, origin } = new URL(url);
-  const address = `ws://127.0.0.1:${port}${url.slice(origin.length)}`;
+  const address = `${origin.startsWith('https') ? 'wss' : 'ws'}://127.0.0.1:${port}${url.slice(origin.length)}`;
   // Uncompressed, so that a test's zeros fill buffers as real data would.
   const socket = new WebSocket(address, protocols, {
     perMessageDeflate: false,
+    rejectUnauthorized: false,
     ...options,
     headers: { host, ...options.headers },
   });

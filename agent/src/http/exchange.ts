@@ -1,10 +1,11 @@
-import { type HeaderList, headerValue, mapHeaders } from '../../../protocol/headers.ts';
+import type { HeaderList } from '../../../protocol/headers.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
 import type { RequestSummary } from '../bridge/events.ts';
+import type { Translation } from '../translation/translation.ts';
 import { toNodeHeader } from '../upstream/header-text.ts';
-import type { Upstream } from '../upstream/upstream.ts';
 import type { HeaderEdit } from './header-edits.ts';
 import type { Recorder } from './recorder.ts';
+import type { Route } from './route.ts';
 
 /** What all the exchanges of a tunnel share. */
 export interface ExchangeRules {
@@ -16,35 +17,33 @@ export interface ExchangeRules {
 /** One visitor's request, and how its headers change between the hub and the upstream. */
 export class Exchange {
   readonly head: RequestHead;
-  readonly upstream: Upstream;
+  readonly route: Route;
+  readonly translation: Translation | undefined;
   readonly recorder: Recorder | undefined;
   readonly #rules: ExchangeRules;
-  readonly #publicOrigin: string;
   readonly #startedAt = performance.now();
   #isDone = false;
 
-  constructor(head: RequestHead, upstream: Upstream, rules: ExchangeRules, recorder: Recorder | undefined) {
+  constructor(head: RequestHead, route: Route, rules: ExchangeRules, recorder: Recorder | undefined) {
     this.head = head;
-    this.upstream = upstream;
+    this.route = route;
+    this.translation = route.translator.translate(head);
     this.recorder = recorder;
     this.#rules = rules;
-    this.#publicOrigin = `${headerValue(head.headers, 'x-forwarded-proto')}://${headerValue(head.headers, 'host')}`;
   }
 
+  /** With the visitor's own bytes, also where those are not percent-encoded. */
+  get target(): string {
+    return toNodeHeader(this.head.target);
+  }
+
+  /** Begins an attempt. */
   requestHeaders(): HeaderList {
-    return this.#rules
-      .editRequest(this.upstream.hosts.applyToRequest(this.head.headers, this.#publicOrigin))
-      .map(toNodeHeader);
+    return this.#rules.editRequest(this.translation?.requestHeaders() ?? this.head.headers).map(toNodeHeader);
   }
 
   responseHeaders(headers: HeaderList): HeaderList {
-    const isLocation = (name: string) => name === 'location' || name === 'content-location';
-    const { hosts } = this.upstream;
-    return this.#rules.editResponse(
-      mapHeaders(headers, (name, value) =>
-        isLocation(name) ? hosts.applyToLocation(value, this.#publicOrigin) : value,
-      ),
-    );
+    return this.#rules.editResponse(this.translation?.responseHeaders(headers) ?? headers);
   }
 
   /** Only the first call counts. */

@@ -7,6 +7,7 @@ import type { Router } from '../upstream/router.ts';
 import { Exchange, type ExchangeRules } from './exchange.ts';
 import { HttpStream } from './http-stream.ts';
 import type { Recorder } from './recorder.ts';
+import type { Route } from './route.ts';
 import { SocketStream } from './socket-stream.ts';
 
 export type StartRecording = (head: RequestHead, isReplay: boolean) => Recorder;
@@ -14,18 +15,18 @@ export type StartRecording = (head: RequestHead, isReplay: boolean) => Recorder;
 /** Serves HTTP and WebSocket visitors from a tunnel's upstreams. */
 export class HttpService implements Service {
   startRecording: StartRecording | undefined;
-  readonly #router: Router;
+  readonly #router: Router<Route>;
   readonly #rules: ExchangeRules;
   readonly #sockets = new Set<SocketStream>();
   #draining = false;
 
-  constructor(router: Router, rules: ExchangeRules) {
+  constructor(router: Router<Route>, rules: ExchangeRules) {
     this.#router = router;
     this.#rules = rules;
   }
 
   open(): Promise<unknown> {
-    return Promise.all(this.#router.all.map((upstream) => upstream.open()));
+    return Promise.all(this.#router.all.map(({ upstream }) => upstream.open()));
   }
 
   accept(stream: Stream, isReplay = false): void {
@@ -43,7 +44,7 @@ export class HttpService implements Service {
   }
 
   close(): Promise<unknown> {
-    return Promise.all(this.#router.all.map((upstream) => upstream.close()));
+    return Promise.all(this.#router.all.map(({ upstream }) => upstream.close()));
   }
 
   #serve(stream: Stream, frame: Frame, isReplay: boolean): StreamHandler {
@@ -53,7 +54,7 @@ export class HttpService implements Service {
     stream.consume(frame);
     const exchange = new Exchange(
       head,
-      this.#router.upstreamFor(head.target),
+      this.#router.routeFor(head.target),
       this.#rules,
       this.startRecording?.(head, isReplay),
     );

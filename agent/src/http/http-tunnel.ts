@@ -1,5 +1,5 @@
 import type { RequestHead } from '../../../protocol/link/messages.ts';
-import type { GuardOptions } from '../guard-options.ts';
+import { type GuardOptions, keepsStrangersOut } from '../guard-options.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel.ts';
 import type { UpstreamOptions } from '../upstream/options.ts';
 import { Router } from '../upstream/router.ts';
@@ -7,6 +7,7 @@ import { requireTarget } from '../upstream/target.ts';
 import { type HeaderEditOptions, headerEdit } from './header-edits.ts';
 import { HttpService, type StartRecording } from './http-service.ts';
 import { sendLocally } from './local-request.ts';
+import { type Route, routeTo } from './route.ts';
 
 export interface ExposeOptions extends TunnelOptions, UpstreamOptions, GuardOptions, HeaderEditOptions {
   /** A port on this machine. */
@@ -19,21 +20,27 @@ export interface ExposeOptions extends TunnelOptions, UpstreamOptions, GuardOpti
 
 /** A tunnel for HTTP and WebSockets. Make one yourself, rather than with `expose`, to hear its first events. */
 export class HttpTunnel extends Tunnel {
-  readonly #router: Router;
+  readonly #router: Router<Route>;
   readonly #service: HttpService;
 
   constructor(options: ExposeOptions) {
     super(options);
-    this.#router = new Router(requireTarget(options), options, (message) => this.emit('notice', message));
-    this.#service = new HttpService(this.#router, {
+    const tunnel = {
       editRequest: headerEdit(options.requestHeaders, options.removeRequestHeaders),
+      publicUrl: () => this.url,
+      isGuarded: keepsStrangersOut(options),
+      notify: (message: string) => this.emit('notice', message),
+    };
+    this.#router = new Router(requireTarget(options), options.routes ?? {}, (to) => routeTo(to, options, tunnel));
+    this.#service = new HttpService(this.#router, {
+      editRequest: tunnel.editRequest,
       editResponse: headerEdit(options.responseHeaders, options.removeResponseHeaders),
       onDone: (request) => this.emit('request', request),
     });
   }
 
   get target(): string {
-    return this.#router.fallback.dialer.name;
+    return this.#router.fallback.upstream.dialer.name;
   }
 
   async open(): Promise<this> {
@@ -43,7 +50,7 @@ export class HttpTunnel extends Tunnel {
 
   /** Emits a notice for each upstream that takes no connections. */
   async checkUpstream(): Promise<void> {
-    const check = ({ dialer }: Router['fallback']) =>
+    const check = ({ upstream: { dialer } }: Route) =>
       dialer.dial().then(
         (socket) => socket.destroy(),
         (error) => dialer.complain(error),

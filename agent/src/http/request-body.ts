@@ -1,15 +1,30 @@
 import type { Frame } from '../../../protocol/link/frames.ts';
+import { MiB } from '../../../protocol/link/limits.ts';
 import type { Stream } from '../../../protocol/link/stream.ts';
 
+/** Until its answer begins, this much of a body is kept, so that a refused request can be sent again. */
+export const MAX_KEPT_BYTES = 8 * MiB;
+const MAX_KEPT_BY_ALL = 4 * MAX_KEPT_BYTES;
+
+let keptByAll = 0;
+
 /** A visitor's body as the HTTP client reads it. A frame's credit returns when the next one is asked for. */
-export class RequestBody implements AsyncIterable<Uint8Array> {
+export class RequestBody {
   readonly #stream: Stream;
   readonly #frames: Frame[] = [];
+  /** All that has been read, unless that became too much. */
+  #kept: Uint8Array[] | undefined = [];
+  #keptBytes = 0;
+  #hasEnded = false;
+  #reader: object | undefined;
   #wake: (() => void) | undefined;
-  #broken = false;
 
   constructor(stream: Stream) {
     this.#stream = stream;
+  }
+
+  get canBeReadAgain(): boolean {
+    return this.#kept !== undefined;
   }
 
   push(frame: Frame): void {
@@ -17,14 +32,29 @@ export class RequestBody implements AsyncIterable<Uint8Array> {
     this.#wake?.();
   }
 
+  /** Reads from the start. Any earlier reader fails. */
+  read(): AsyncIterable<Uint8Array> {
+    this.breakOff();
+    this.#reader = {};
+    return this.#parts(this.#reader, [...(this.#kept ?? [])]);
+  }
+
   /** The reader fails, so that the upstream cannot take a part for the whole. */
   breakOff(): void {
-    this.#broken = true;
+    this.#reader = undefined;
     this.#wake?.();
   }
 
-  async *[Symbol.asyncIterator](): AsyncIterator<Uint8Array> {
-    while (!this.#broken) {
+  keepNoMore(): void {
+    keptByAll -= this.#keptBytes;
+    this.#keptBytes = 0;
+    this.#kept = undefined;
+  }
+
+  async *#parts(reader: object, kept: Uint8Array[]): AsyncGenerator<Uint8Array> {
+    yield* kept.splice(0);
+    while (!this.#hasEnded) {
+      if (this.#reader !== reader) throw new Error('the visitor broke off its request');
       const frame = this.#frames.shift();
       if (!frame) {
         await new Promise<void>((resolve) => {
@@ -32,10 +62,23 @@ export class RequestBody implements AsyncIterable<Uint8Array> {
         });
         continue;
       }
-      if (frame.payload.length > 0) yield frame.payload;
-      this.#stream.consume(frame);
-      if (frame.end) return;
+      this.#hasEnded = frame.end;
+      try {
+        if (frame.payload.length > 0) yield this.#keep(frame.payload);
+      } finally {
+        this.#stream.consume(frame);
+      }
+      if (this.#reader !== reader) throw new Error('the visitor broke off its request');
     }
-    throw new Error('the visitor broke off its request');
+  }
+
+  #keep(bytes: Uint8Array): Uint8Array {
+    if (!this.#kept) return bytes;
+    this.#keptBytes += bytes.length;
+    keptByAll += bytes.length;
+    if (this.#keptBytes > MAX_KEPT_BYTES || keptByAll > MAX_KEPT_BY_ALL) this.keepNoMore();
+    // A few bytes must not keep alive the large message that they came in.
+    else this.#kept.push(bytes.length * 2 < bytes.buffer.byteLength ? Buffer.from(bytes) : bytes);
+    return bytes;
   }
 }

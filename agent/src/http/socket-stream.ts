@@ -11,15 +11,15 @@ import { SocketClose } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import { CloseCode, isSendableCode } from '../../../protocol/websocket.ts';
 import { fromNodeHeader } from '../upstream/header-text.ts';
-import { HostPolicy } from '../upstream/host-policy.ts';
 import type { Exchange } from './exchange.ts';
-import { probeHost } from './probe-host.ts';
+import { type Attempt, RefusalWatch } from './refusal-watch.ts';
+import type { ResponseSink } from './response-sink.ts';
 import { ResponseWriter } from './response-writer.ts';
 
 const SWITCHING_PROTOCOLS = 101;
 
 /** Joins a visitor's WebSocket to one of the upstream's, message by message. */
-export class SocketStream implements StreamHandler {
+export class SocketStream implements StreamHandler, Attempt {
   readonly #stream: Stream;
   readonly #exchange: Exchange;
   readonly #writer: ResponseWriter;
@@ -74,41 +74,61 @@ export class SocketStream implements StreamHandler {
     this.#onEnd();
   }
 
+  sendAgain(): boolean {
+    const refused = this.#socket;
+    this.#socket = undefined;
+    refused?.terminate();
+    if (!this.#visitorLeft) void this.#dial();
+    return true;
+  }
+
+  stands(): void {
+    this.#refusal?.resume();
+  }
+
   async #dial(): Promise<void> {
-    const { head, upstream } = this.#exchange;
+    const { route, target, translation } = this.#exchange;
     let connection: Socket | undefined;
     try {
-      connection = await upstream.dialer.dial();
+      await translation?.pending;
+      connection = await route.upstream.dialer.dial();
       if (this.#visitorLeft) throw new Error('the visitor left');
       // The host in this URL is never dialled.
-      const socket = new WebSocket(`ws://upstream${head.target}`, {
+      const socket = new WebSocket('ws://upstream', {
         createConnection: (() => connection) as typeof createConnection,
         headers: Object.fromEntries(headerPairs(this.#exchange.requestHeaders())),
+        // As part of a URL, the target would be normalized.
+        finishRequest: (request) => Object.assign(request, { path: target }).end(),
         perMessageDeflate: false,
         maxPayload: MAX_VISITOR_MESSAGE_BYTES,
       });
-      this.#listenTo(socket, upstream.hosts.isUndecided);
+      this.#listenTo(socket, new RefusalWatch(this.#writer, translation, this));
     } catch (error) {
+      if (!connection) route.translator.interrupted();
       connection?.destroy();
       if (!this.#visitorLeft) this.#writer.fail(error);
     }
   }
 
-  #listenTo(socket: WebSocket, sentPublicHost: boolean): void {
+  #listenTo(socket: WebSocket, sink: ResponseSink): void {
+    const fail = (error: Error) => this.#socket === socket && !this.#visitorLeft && sink.fail(error);
     this.#socket = socket;
     socket.once('upgrade', (response) => {
       // The subprotocol is between the visitor and the upstream; `ws` would insist on judging it.
       delete response.headers['sec-websocket-protocol'];
-      socket.once('open', () => this.#opened(socket, response));
+      socket.once('open', () => this.#opened(socket, response, sink));
     });
-    socket.once('unexpected-response', (_, response) => void this.#refused(socket, response, sentPublicHost));
-    socket.on('error', (error) => {
-      if (this.#socket === socket && !this.#writer.started && !this.#visitorLeft) this.#writer.fail(error);
+    socket.once('unexpected-response', (_, response) => {
+      this.#refusal = response;
+      sink.head(response.statusCode ?? 0, response.statusMessage ?? '', response.rawHeaders.map(fromNodeHeader));
+      response.on('data', (bytes: Buffer) => sink.data(bytes) || response.pause());
+      response.once('end', () => sink.end()).on('error', fail);
     });
+    socket.on('error', (error) => this.#writer.started || fail(error));
   }
 
-  #opened(socket: WebSocket, response: IncomingMessage): void {
-    this.#writer.head(SWITCHING_PROTOCOLS, '', response.rawHeaders.map(fromNodeHeader));
+  #opened(socket: WebSocket, response: IncomingMessage, sink: ResponseSink): void {
+    sink.head(SWITCHING_PROTOCOLS, '', response.rawHeaders.map(fromNodeHeader));
     this.#writer.release();
     this.#exchange.done(SWITCHING_PROTOCOLS);
     socket.on('message', (data: Buffer, isBinary) => {
@@ -120,19 +140,5 @@ export class SocketStream implements StreamHandler {
       this.#stream.write(FrameType.Close, SocketClose.encode({ code, reason: reason.toString() }), true);
     });
     if (this.#leaving) this.goAway();
-  }
-
-  async #refused(socket: WebSocket, response: IncomingMessage, sentPublicHost: boolean): Promise<void> {
-    const status = response.statusCode ?? 0;
-    response.on('error', (error) => this.#socket === socket && !this.#visitorLeft && this.#writer.fail(error));
-    if (sentPublicHost && HostPolicy.mayBeRefusal(status) && (await probeHost(this.#exchange))) {
-      this.#socket = undefined;
-      socket.terminate();
-      return this.#dial();
-    }
-    this.#refusal = response;
-    this.#writer.head(status, response.statusMessage ?? '', response.rawHeaders.map(fromNodeHeader));
-    response.on('data', (bytes: Buffer) => this.#writer.data(bytes) || response.pause());
-    response.once('end', () => this.#writer.end());
   }
 }

@@ -1,30 +1,12 @@
 /** A capture made ready to show. This work is done only when someone looks. */
-import { brotliDecompressSync, constants, unzipSync } from 'node:zlib';
 import { type HeaderList, headerPairs, headerValue } from '../../../protocol/headers.ts';
 import type { BodyDetail, CaptureDetail } from '../../../protocol/inspector/entities.ts';
+import { decodeBody } from '../http/decode-body.ts';
 import type { Capture, KeptBody } from './capture.ts';
-
-/** A small body may inflate to any size. */
-const maxOutputLength = 8 * 1024 * 1024;
-
-/** The flush modes let a body that was only partly kept give what it has. */
-function decode(bytes: Buffer, encoding: string | undefined): Buffer | undefined {
-  try {
-    if (encoding === 'br') {
-      return brotliDecompressSync(bytes, { maxOutputLength, finishFlush: constants.BROTLI_OPERATION_FLUSH });
-    }
-    if (encoding === 'gzip' || encoding === 'deflate') {
-      return unzipSync(bytes, { maxOutputLength, finishFlush: constants.Z_SYNC_FLUSH });
-    }
-  } catch {
-    // It is shown as it passed.
-  }
-  return undefined;
-}
 
 function sideOf(headers: HeaderList, kept: KeptBody) {
   const encoding = headerValue(headers, 'content-encoding')?.toLowerCase();
-  const decoded = decode(kept.bytes, encoding);
+  const decoded = decodeBody(kept.bytes, encoding);
   const body: BodyDetail = {
     base64: (decoded ?? kept.bytes).toString('base64'),
     size: kept.size,

@@ -1,31 +1,29 @@
 import { UsageError } from '../errors.ts';
-import type { UpstreamOptions } from './options.ts';
 import { parseTarget, type Target } from './target.ts';
-import { Upstream } from './upstream.ts';
 
 /** The upstreams under one URL. The longest prefix of whole path segments wins, and the path is passed on unchanged. */
-export class Router {
-  readonly fallback: Upstream;
-  readonly #routes: [prefix: string, upstream: Upstream][];
+export class Router<Route> {
+  readonly fallback: Route;
+  readonly #routes: [prefix: string, route: Route][];
 
-  constructor(target: Target, options: UpstreamOptions, notify: (message: string) => void) {
-    const routes = Object.entries(options.routes ?? {}).map(([typed, to]): [string, Target] => {
+  constructor(target: Target, byPrefix: Record<string, string | number>, routeTo: (target: Target) => Route) {
+    const routes = Object.entries(byPrefix).map(([typed, to]): [string, Target] => {
       if (!/^\/[!-~]*$/.test(typed) || /[?#*]/.test(typed)) {
         throw new UsageError(`"${typed}" is no path prefix. Write a route like /api=4000.`);
       }
       return [typed.replace(/\/+$/, ''), parseTarget(to)];
     });
-    this.fallback = new Upstream(target, options, notify);
+    this.fallback = routeTo(target);
     this.#routes = routes
       .sort(([one], [other]) => other.length - one.length)
-      .map(([prefix, to]) => [prefix, new Upstream(to, options, notify)]);
+      .map(([prefix, to]) => [prefix, routeTo(to)]);
   }
 
-  get all(): Upstream[] {
-    return [this.fallback, ...this.#routes.map(([, upstream]) => upstream)];
+  get all(): Route[] {
+    return [this.fallback, ...this.#routes.map(([, route]) => route)];
   }
 
-  upstreamFor(target: string): Upstream {
+  routeFor(target: string): Route {
     const matches = (prefix: string) =>
       target.startsWith(prefix) && ['', '/', '?'].includes(target.charAt(prefix.length));
     return this.#routes.find(([prefix]) => matches(prefix))?.[1] ?? this.fallback;

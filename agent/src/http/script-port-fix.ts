@@ -1,26 +1,20 @@
 import { type HeaderList, mapHeaders } from '../../../protocol/headers.ts';
-import type { Target } from '../upstream/target.ts';
-import type { Upstream } from '../upstream/upstream.ts';
 import type { ResponseSink } from './response-sink.ts';
 
 /** Longer than any text that is replaced, so that one cut across two reads is still found. */
 const OVERLAP = 96;
 
-export const isWebpackScript = (upstream: Upstream, path: string): boolean =>
-  upstream.hosts.isWebpack && /^[^?]*\.m?js(\?|$)/.test(path);
-
 /**
  * webpack's dev server writes its own port into the reload client, which then dials a port that the hub does
  * not have. This changes it to 0, which means the page's own. Lengths stay the same, so headers and maps hold.
  */
-export class WebpackClientFix implements ResponseSink {
+export class ScriptPortFix implements ResponseSink {
   readonly #next: ResponseSink;
   readonly #ownPort: RegExp;
   #tail = '';
 
-  constructor(next: ResponseSink, target: Target) {
+  constructor(next: ResponseSink, port: number) {
     this.#next = next;
-    const port = target.kind === 'tcp' ? target.port : 0;
     // Version 5 writes a query, and version 6 JSON inside one.
     this.#ownPort = new RegExp(`(0\\.0\\.0\\.0(?:&port=|%22%2C%22port%22%3A))(${port})(?=&|%2C)`, 'g');
   }

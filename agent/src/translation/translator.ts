@@ -1,0 +1,49 @@
+import type { Clock } from '../../../protocol/clock.ts';
+import type { RequestHead } from '../../../protocol/link/messages.ts';
+import { UsageError } from '../errors.ts';
+import { describeTarget, type Target } from '../upstream/target.ts';
+import { HostProbes, type Probe } from './host-probes.ts';
+import { HostRule } from './host-rule.ts';
+import { Lessons } from './lessons.ts';
+import { LocalAddress } from './local-address.ts';
+import { Notices } from './notices.ts';
+import { PublicRequest } from './public-request.ts';
+import { type Knowledge, Translation } from './translation.ts';
+
+export interface TranslatorParts {
+  clock: Clock;
+  probe: Probe;
+  publicUrl(): string;
+  /** Whether the hub keeps strangers out. */
+  isGuarded: boolean;
+  notify(message: string): void;
+}
+
+/** Translates between a tunnel's public address and one upstream's own. */
+export class Translator {
+  readonly #known: Knowledge | undefined;
+
+  /** `mode` is auto, keep, rewrite, or the Host to send. */
+  constructor(target: Target, mode: string, { clock, probe, publicUrl, isGuarded, notify }: TranslatorParts) {
+    if (!/^[\w.:[\]-]+$/.test(mode)) throw new UsageError('--host-header takes auto, keep, rewrite or a host name.');
+    // A folder has no name of its own.
+    if (mode === 'keep' || target.kind === 'folder') return;
+    const local = new LocalAddress(target, mode === 'auto' || mode === 'rewrite' ? undefined : mode);
+    const notices = new Notices(describeTarget(target), isGuarded, notify);
+    const probesFor = (request: PublicRequest) =>
+      new HostProbes(probe, local, new URL(publicUrl()), request.header('x-forwarded-for'));
+    const hosts = new HostRule({ local, isChosen: mode !== 'auto', clock, notices, probesFor });
+    this.#known = { local, hosts, notices, lessons: new Lessons(local) };
+  }
+
+  /** Nothing where headers pass as they are. */
+  translate(head: RequestHead): Translation | undefined {
+    return this.#known && new Translation(new PublicRequest(head), this.#known);
+  }
+
+  /** The upstream may have ended, and another app may take its port. */
+  interrupted(): void {
+    this.#known?.hosts.interrupted();
+    this.#known?.lessons.interrupted();
+  }
+}
