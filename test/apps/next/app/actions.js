@@ -1,0 +1,5 @@
+'use server';
+
+export async function double(number) {
+  return 2 * number;
+}

@@ -1,0 +1,162 @@
+/** Real apps on an HTTPS hub with a domain of its own and no flag, each beside the same steps with no tunnel. */
+import { randomBytes } from 'node:crypto';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { APPS, startApache, startDjango, startFlask, startJupyter, startNext, startNode } from '../support/apps.ts';
+import { startBrowser } from '../support/browser.ts';
+import { Child } from '../support/child.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { startVite, startWebpack } from '../support/dev-servers.ts';
+import { startHttpsHub } from '../support/hub.ts';
+import { tally } from '../support/many.ts';
+import { sha256, visit } from '../support/visit.ts';
+
+const hub = await startHttpsHub();
+const browse = await startBrowser();
+
+type Reach = (app: { port: number }, flags?: string[]) => Promise<string>;
+
+const WAYS: [string, Reach][] = [
+  ['with no tunnel', async ({ port }) => `http://localhost:${port}`],
+  ['through the hub', async ({ port }, flags) => (await hub.expose(port, flags)).url],
+];
+
+/** Resolves once the page's reload socket has heard from its server. */
+async function browseLive(url: string) {
+  const { page, problems } = await browse('about:blank');
+  const isLive = new Promise((resolve) => page.on('websocket', (socket) => socket.once('framereceived', resolve)));
+  await page.goto(url, { timeout: 100_000 });
+  await isLive;
+  return { page, problems };
+}
+
+describe.each(WAYS)('%s', (_, reach) => {
+  test('Next.js: the page, a server action and hot reload, also with --host-header rewrite', async () => {
+    const next = await startNext();
+    for (const [word, flags] of [
+      ['second', []],
+      ['third', ['--host-header', 'rewrite']],
+    ] as const) {
+      const { page, problems } = await browseLive(await reach(next, [...flags]));
+      await page.getByText('number 21').click();
+      await page.getByText('number 42').waitFor();
+      next.show(word);
+      await page.getByText(word).waitFor();
+      // Its state is kept, so the page was not loaded anew.
+      expect([await page.innerText('main button'), problems]).toEqual(['number 42', []]);
+      await page.close();
+    }
+    await next.child.kill(true);
+  });
+
+  test.each([
+    ['Vite', startVite],
+    ['webpack', startWebpack],
+  ])('%s: the page and hot reload', async (_, startServer) => {
+    const server = await startServer();
+    const { page, problems } = await browseLive(await reach(server));
+    await page.getByText('first').waitFor();
+    server.show('second');
+    await page.getByText('second').waitFor();
+    expect(problems).toEqual([]);
+  });
+
+  const BEHIND_TLS = { SECURE_PROXY_SSL_HEADER: ['HTTP_X_FORWARDED_PROTO', 'https'] };
+
+  test.each([
+    { DEBUG: true },
+    { DEBUG: false, ALLOWED_HOSTS: ['localhost'] },
+    { DEBUG: true, ALLOWED_HOSTS: ['localhost'], ...BEHIND_TLS },
+    { DEBUG: false, ALLOWED_HOSTS: ['localhost'], USE_X_FORWARDED_HOST: true, ...BEHIND_TLS },
+    { DEBUG: false, ALLOWED_HOSTS: ['*'] },
+  ])('Django with %j: a first POST, and a form', async (settings) => {
+    const url = await reach(await startDjango(settings));
+    expect((await visit(`${url}/hook/`, { method: 'POST', body: Buffer.alloc(100_000) })).text).toBe('[100000]');
+    const { page } = await browse(`${url}/form`);
+    await page.getByText('Save').click();
+    await page.waitForLoadState();
+    expect([page.url(), await page.innerText('body')]).toEqual([`${url}/form/`, 'saved']);
+  });
+
+  test('Flask: a redirect, and a cookie for localhost', async () => {
+    const url = await reach(await startFlask());
+    const { page } = await browse(`${url}/local-cookie`);
+    await page.goto(`${url}/dir`);
+    expect([page.url(), await page.innerText('body')]).toEqual([`${url}/dir/`, 'cookie 2']);
+  });
+
+  test('Jupyter: a kernel and a file', async () => {
+    const url = await reach(await startJupyter('secret'));
+    const { page } = await browse(`${url}/?token=secret`);
+    await page.getByText('a.txt').waitFor();
+    const found = await page.evaluate(async () => {
+      const headers = { 'x-xsrftoken': /_xsrf=([^;]+)/.exec(document.cookie)?.[1] ?? '' };
+      const { id } = await (await fetch('/api/kernels', { method: 'POST', headers })).json();
+      const socket = new WebSocket(`/api/kernels/${id}/channels`);
+      const header = { msg_id: '1', msg_type: 'execute_request', session: 's', username: '', version: '5.3' };
+      const request = { header, parent_header: {}, metadata: {}, content: { code: '6 * 7', silent: false } };
+      socket.onopen = () => socket.send(JSON.stringify({ ...request, channel: 'shell' }));
+      const result = await new Promise((resolve) => {
+        socket.onclose = () => resolve('closed');
+        socket.onmessage = ({ data }) => {
+          const { msg_type, content } = JSON.parse(data);
+          if (msg_type === 'execute_result') resolve(content.data['text/plain']);
+        };
+      });
+      await fetch(`/api/kernels/${id}`, { method: 'DELETE', headers });
+      return [result, await (await fetch('/files/a.txt')).text()];
+    });
+    expect(found).toEqual(['42', 'a file']);
+  });
+
+  test('socket.io: polling, and then its upgrade', async () => {
+    const { page } = await browse(await reach(await startNode('socket-io.js')));
+    expect(await page.getByText('websocket').innerText()).toBe('websocket 42');
+  });
+
+  test('Apache: WebDAV, and git over HTTP', async () => {
+    const url = await reach(await startApache());
+    await visit(`${url}/dav/a`, { method: 'PUT', body: 'moved' });
+    const moved = await visit(`${url}/dav/a`, { method: 'MOVE', headers: { destination: `${url}/dav/b` } });
+    expect([moved.status, moved.headers.location]).toEqual([201, `${url}/dav/b`]);
+    expect((await visit(`${url}/dav/b`)).text).toBe('moved');
+
+    const [folder, content] = [tempDir(), randomBytes(3e6)];
+    const settings = [
+      `http.curloptResolve=${new URL(url).host}:127.0.0.1`,
+      'user.name=test',
+      'user.email=test@hub.test',
+    ];
+    const git = async (...args: string[]) => {
+      const env = { GIT_SSL_CAINFO: hub.options.tls?.cert };
+      const child = new Child('git', [...settings.flatMap((setting) => ['-c', setting]), ...args], {
+        cwd: folder,
+        env,
+      });
+      expect(await child.exited, child.stderr).toBe(0);
+    };
+    writeFileSync(join(folder, 'noise'), content);
+    await git('init', '-b', 'main');
+    await git('add', 'noise');
+    await git('commit', '-m', 'Add noise');
+    await git('push', `${url}/git/repo.git`, 'main');
+    await git('clone', `${url}/git/repo.git`, 'copy');
+    expect(sha256(readFileSync(join(folder, 'copy/noise')))).toBe(sha256(content));
+  });
+
+  test.each(['app', 'transport'])("MCP: the SDK's client, and a server whose %s checks the Host", async (checker) => {
+    const url = await reach(await startNode('mcp-server.js', checker));
+    const client = new Child(process.execPath, ['mcp-client.js', `${url}/mcp`], { cwd: APPS, env: hub.env });
+    expect(await client.finished()).toMatchObject({ code: 0, stdout: 'call 1\n' });
+  });
+});
+
+test("Flask's answer to an upload that it does not read always arrives", async () => {
+  const { url } = await hub.expose((await startFlask()).port);
+  const statuses = [];
+  for (let count = 0; count < 50; count++) {
+    statuses.push((await visit(`${url}/upload`, { method: 'POST', body: Buffer.alloc(100_000) })).status);
+  }
+  expect(tally(statuses)).toEqual({ 401: 50 });
+});
