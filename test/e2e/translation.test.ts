@@ -297,12 +297,15 @@ describe('response headers', async () => {
 describe.concurrent('the table of frameworks', () => {
   const CSRF = 'CSRF verification failed. Request aborted.';
 
-  test('Django that takes its scheme for http gets that in the Origin, and still refuses other sites', async () => {
+  test.each([
+    ['Django', CSRF],
+    ['Astro', 'Cross-site POST form submissions are forbidden'],
+  ])('%s that takes its scheme for http gets that in the Origin, and still refuses other sites', async (_, words) => {
     const { url, host, served } = await tunnelTo(
       ({ method, headers }, response) =>
         method === 'POST' &&
         headers.origin !== `http://${headers.host}` &&
-        response.writeHead(403, { 'content-encoding': 'gzip' }).end(gzipSync(CSRF)),
+        response.writeHead(403, { 'content-encoding': 'gzip' }).end(gzipSync(words)),
     );
     await visit(url);
     const { headers } = (await visit(url, { method: 'POST', body: 'a=1', headers: { origin: url } })).json();

@@ -86,6 +86,17 @@ export const FRAMEWORKS: Framework[] = [
     },
   },
   {
+    name: 'Astro or SvelteKit',
+    // Like Django, once it accepts the Host.
+    check: {
+      scope: (request) => when(request.acts && request.namesTunnelIn('origin')),
+      statuses: [403],
+      isIt: ({ text }) => /Cross-site \w+ form submissions are forbidden/.test(text),
+      story: ownScheme,
+      advice: "Give it the public URL, in Astro's security.allowedDomains or SvelteKit's csrf.trustedOrigins.",
+    },
+  },
+  {
     name: 'An MCP server',
     // The SDKs' transports check the Host on their own path, and nowhere else.
     check: {

@@ -29,6 +29,10 @@ export class Notices {
     );
   }
 
+  mending({ name }: Framework): void {
+    this.#say(`refused a request for its address, which is now translated (${name}). Its own warning can be ignored.`);
+  }
+
   notMended({ name, check }: Framework): void {
     this.#say(`refused a request also when it was translated. ${name}: ${check?.advice}`);
   }

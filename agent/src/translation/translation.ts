@@ -78,6 +78,7 @@ export class Translation {
     lessons.learn(row, this.#request);
     this.#tried.push(row);
     if (change.host) notices.switched(change);
+    else notices.mending(row);
     return true;
   }
 
