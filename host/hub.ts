@@ -2,9 +2,10 @@
 /** `npm run hub`: the hub alone, on workerd. */
 import { Command, Option } from 'commander';
 import { port } from '../agent/src/cli/parse.ts';
+import { weaknessOf } from '../protocol/secrets.ts';
 import { parseDomain } from './flags.ts';
-import { startHub } from './local-hub.ts';
 import { adminTokenPath } from './state-dir.ts';
+import { superviseHub } from './supervise.ts';
 
 /** The Worker's other variables come from the environment, under their own names. */
 function hubSettings(): Record<string, string> {
@@ -60,19 +61,17 @@ try {
   const { tlsCert: cert, tlsKey: key } = flags;
   if (Boolean(cert) !== Boolean(key)) throw new Error('Give both --tls-cert and --tls-key, or neither.');
   const tls = cert && key ? { cert, key } : undefined;
-  const hub = await startHub({ ...flags, stateDir: flags.state, adminToken, variables, tls });
+  for (const name of ['PORTSPAN_ADMIN_TOKEN', 'PORTSPAN_GATEWAY_TOKEN']) {
+    const weakness = weaknessOf(process.env[name]?.trim(), name);
+    if (weakness) console.error(`Warning: ${weakness}`);
+  }
+  const hub = await superviseHub({ ...flags, stateDir: flags.state, adminToken, variables, tls }, console.error);
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) {
     process.once(signal, () => hub.stop().then(() => process.exit(0)));
   }
-  hub.process.stderr?.pipe(process.stderr);
   console.log(`Hub ready at ${hub.url}`);
   if (!adminToken) console.error(`The admin token is in ${adminTokenPath(flags.state)}`);
-  await hub.exited;
-  // A turn later, so that a signal which ended both processes is seen as that.
-  setTimeout(() => {
-    console.error('workerd has stopped.');
-    process.exit(1);
-  }, 50);
+  await hub.failed;
 } catch (error) {
   console.error(error instanceof Error ? error.message : error);
   process.exit(1);

@@ -3,7 +3,8 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { join } from 'node:path';
 import { serveDemo } from './demo.ts';
-import { packageRoot, startHub } from './local-hub.ts';
+import { packageRoot } from './local-hub.ts';
+import { superviseHub } from './supervise.ts';
 
 const USUAL_PORT = 8787;
 const home = join(packageRoot, '.portspan');
@@ -15,12 +16,13 @@ const options = {
   adminToken: process.env.PORTSPAN_ADMIN_TOKEN || undefined,
   detached: true,
 };
-const hub = await startHub({ ...options, port: USUAL_PORT })
-  .catch(() => startHub({ ...options, port: 0 }))
+const hub = await superviseHub({ ...options, port: USUAL_PORT })
+  .catch(() => superviseHub({ ...options, port: 0 }))
   .catch((error: Error) => {
     console.error(error.message);
     process.exit(1);
   });
+hub.failed.catch((error: Error) => console.error(error.message));
 console.error(`Hub ready at ${hub.url}`);
 
 const args = process.argv.slice(2);

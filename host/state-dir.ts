@@ -18,7 +18,7 @@ export function storedAdminToken(stateDir: string): string {
   return readFileSync(path, 'utf8').trim();
 }
 
-/** workerd makes an empty database for every name that a visitor tries. Nothing is in them, so they can go. */
+/** A removed proxy leaves an empty database, as did each name that was tried under release 0.1. */
 export function sweepEmptyObjects(stateDir: string): void {
   const sizeOf = (path: string) => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
   for (const name of readdirSync(stateDir, { recursive: true, encoding: 'utf8' })) {

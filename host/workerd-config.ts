@@ -37,6 +37,7 @@ export function workerdConfig({
   const objects = wrangler.durable_objects.bindings;
   const bindings = [
     ...objects.map(({ name, class_name }) => `(name = "${name}", durableObjectNamespace = "${class_name}")`),
+    '(name = "STATE_FILES", service = "state-files")',
     ...variables.map((name) => `(name = "${name}", fromEnvironment = "${name}")`),
   ];
   // `uniqueKey` names the folders and files of stored state, so it must never change.
@@ -62,6 +63,7 @@ const config :Workerd.Config = (
       bindings = [${bindings.join(', ')}],
     )),
     (name = "state", disk = (path = ${quote(stateDir)}, writable = true)),
+    (name = "state-files", disk = (path = ${quote(stateDir)})),
     # The hub calls nobody.
     (name = "internet", network = (allow = [])),
   ],

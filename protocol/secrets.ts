@@ -14,3 +14,13 @@ export function matchesHash(secret: string, hash: string): boolean {
 
 /** Compares hashes, so that not even the length shows in the timing. */
 export const sameSecret = (given: string, expected: string): boolean => matchesHash(given, hashSecret(expected));
+
+/** Like one that Portspan generates. Being right with such a secret is no lucky guess, so it need not wait for a throttle. */
+export const isUnguessable = (secret: string): boolean => /^[0-9a-f]{32,}$/.test(secret);
+
+const MIN_TOKEN_LENGTH = 20;
+
+export function weaknessOf(token: string | undefined, name: string): string | undefined {
+  if (!token || token.length >= MIN_TOKEN_LENGTH) return undefined;
+  return `${name} is too short to be safe. Use at least ${MIN_TOKEN_LENGTH} random characters, such as from "openssl rand -hex 24".`;
+}

@@ -8,6 +8,8 @@ export interface Env extends HostSettings {
   PROXY: DurableObjectNamespace<ProxyObject>;
   REGISTRY: DurableObjectNamespace<Registry>;
   SECURE_TUNNEL: DurableObjectNamespace<SecureTunnelObject>;
+  /** On a local hub, its state folder. */
+  STATE_FILES?: Fetcher;
   /** `true` on a local hub that only a TLS proxy can reach. */
   PORTSPAN_BEHIND_PROXY?: string;
   PORTSPAN_ADMIN_TOKEN?: string;

@@ -1,6 +1,8 @@
 import { serveHubHost } from './api/front-door.ts';
 import { type Env, proxyObject } from './env.ts';
 import { destinationOf } from './hosts.ts';
+import { exists } from './known-objects.ts';
+import { refuse } from './refuse.ts';
 
 export { Registry } from './registry/registry.ts';
 export { SecureTunnelObject } from './secure-tunnel/tunnel-object.ts';
@@ -10,7 +12,10 @@ export default {
   fetch(request, env) {
     const destination = destinationOf(request.url, env);
     if (destination.to === 'hub') return serveHubHost(request, new URL(request.url), env);
+    const object = proxyObject(env, destination.identity);
+    const isKnown = exists(env.STATE_FILES, 'ProxyObject', object.id, destination.identity);
     // The original request, since one built anew would follow redirects and could not be a GET with a body.
-    return proxyObject(env, destination.identity).fetch(request);
+    if (isKnown === true) return object.fetch(request);
+    return isKnown.then((found) => (found ? object.fetch(request) : refuse(request, 'proxy-not-available')));
   },
 } satisfies ExportedHandler<Env>;

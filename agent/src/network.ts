@@ -22,6 +22,10 @@ const isLocalName = (hostname: string): boolean => /(^|\.)localhost\.?$/i.test(h
 export const isLoopbackHost = (hostname: string): boolean =>
   isLocalName(hostname) || /^(127(\.\d+){3}|\[?::1\]?)$/.test(hostname);
 
+/** Also the address that servers listen on to mean any, which reaches this machine when it is dialled. */
+export const isThisMachine = (hostname: string): boolean =>
+  isLoopbackHost(hostname) || /^(0\.0\.0\.0|\[?::\]?|::ffff:(127\..*|7f\w\w:.*|0:0))$/.test(hostname);
+
 type Select = (found: LookupAddress[]) => LookupAddress[] | Error;
 
 /** A look-up in which `localhost` and its subdomains are both loopback addresses, as in browsers (RFC 6761). */

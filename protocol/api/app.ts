@@ -1,9 +1,11 @@
 import { Hono } from 'hono';
 import * as z from 'zod';
+import { bearerToken } from '../authorization.ts';
 import { entityChunk, OK_CHUNK } from '../envelope.ts';
 import { RateLimiter } from '../rate-limiter.ts';
 import { senderOf } from '../sender.ts';
 import { Failure } from './failure.ts';
+import { Guesses, refuseFor } from './guesses.ts';
 import { negotiate } from './negotiate.ts';
 import { openApiRoute } from './openapi.ts';
 import { type Access, type Caller, GUEST, guestCaller, isAllowed } from './permissions.ts';
@@ -17,8 +19,10 @@ const UNSIGNED_CALLS_PER_MINUTE = 100;
 export interface ApiOptions {
   title: string;
   routes: Route[];
-  /** Who is calling, if anyone known. May throw a `Failure`. */
-  authenticate(request: Request, access: Access): Promise<Caller | undefined>;
+  /** Who is calling, if anyone known; null if their token has ended. May throw a `Failure`. */
+  authenticate(token: string | undefined, access: Access): Promise<Caller | null | undefined>;
+  /** The failure that an error of the server's own amounts to, if its caller may know. */
+  explain?(error: unknown): Failure | undefined;
 }
 
 export type Api = (request: Request, remoteAddress: string) => Response | Promise<Response>;
@@ -27,6 +31,7 @@ export type Api = (request: Request, remoteAddress: string) => Response | Promis
 export function createApi(options: ApiOptions): Api {
   const app = new Hono<{ Bindings: { sender: string } }>({ strict: false });
   const routes = [...options.routes, openApiRoute(options.title, options.routes)];
+  const guesses = new Guesses();
   app.use(async (context, next) => {
     await next();
     context.header('cache-control', 'no-store');
@@ -35,10 +40,14 @@ export function createApi(options: ApiOptions): Api {
   for (const route of routes) {
     const limiter = new RateLimiter(UNSIGNED_CALLS_PER_MINUTE, 60_000);
     app.on(route.method, route.path, async ({ req, env: { sender } }) => {
-      const admit = () => admitCaller(options, route, req.raw);
-      const caller = await admit();
-      const wait = caller.identity === GUEST && limiter.take(sender, Date.now());
-      if (wait) throw new Failure(429, `Try again in ${wait} s.`, { 'retry-after': String(wait) });
+      const token = bearerToken(req.header('authorization'));
+      const identify = async () =>
+        route.access === 'public' ? guestCaller : options.authenticate(token, route.access);
+      const admit = async () => admitCaller(await identify(), route);
+      const identifying = identify();
+      if (token && route.access !== 'public') guesses.judge(token, await identifying.catch(() => undefined), sender);
+      const caller = admitCaller(await identifying, route);
+      if (caller.identity === GUEST) refuseFor(limiter.take(sender, Date.now()), 'Too many calls');
       return answer(
         route,
         req.raw,
@@ -52,12 +61,11 @@ export function createApi(options: ApiOptions): Api {
     app.all(path, () => new Failure(405, `This route takes ${allow}.`, { allow }).toResponse());
   }
   app.notFound(() => new Failure(404, 'There is no such route. /api/openapi.json lists them.').toResponse());
-  app.onError((error) => Failure.from(error).toResponse());
+  app.onError((error) => (options.explain?.(error) ?? Failure.from(error)).toResponse());
   return (request, remoteAddress) => app.fetch(request, { sender: senderOf(remoteAddress) });
 }
 
-async function admitCaller({ authenticate }: ApiOptions, { access, method }: Route, request: Request): Promise<Caller> {
-  const caller = access === 'public' ? guestCaller : await authenticate(request, access);
+function admitCaller(caller: Caller | null | undefined, { access, method }: Route): Caller {
   if (!caller) {
     const detail = 'The token is missing, wrong or expired. Run "portspan login", or send a valid bearer token.';
     throw new Failure(401, detail, { 'www-authenticate': 'Bearer' });

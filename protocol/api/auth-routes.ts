@@ -1,5 +1,7 @@
 import * as z from 'zod';
+import type { InvitationEntity, KeyEntity } from '../entities.ts';
 import type { Keyring } from './keyring.ts';
+import { ADMIN, type Caller } from './permissions.ts';
 import { type Route, route } from './route.ts';
 import { rowsOf } from './rows.ts';
 import { grantFields, QuotaSchema, TokenSchema } from './schemas.ts';
@@ -8,11 +10,17 @@ import type { SignIn } from './sign-in.ts';
 const HOUR = 3600;
 const DAY = 24 * HOUR;
 
-/** What a hub does about sign-ins and keys, beyond what an agent does. */
+/** What a hub or an agent does about sign-ins and keys. */
 export interface AuthListener {
+  /** For the log. `owner` may see it, besides those who see everything. */
+  record(type: string, subject: string, owner: string, detail?: string): void;
   onSignIn?(identity: string | undefined): void;
-  onKey?(change: 'registered' | 'changed' | 'unregistered', identity: string): Promise<void>;
+  onKey?(change: KeyChange, identity: string): unknown;
+  /** Whether an identity that no key has still owns something. */
+  hasPast?(identity: string): boolean;
 }
+
+type KeyChange = 'registered' | 'changed' | 'unregistered';
 
 const lifetime = (usual: number) =>
   z
@@ -39,13 +47,21 @@ const Key = z.object({
 });
 const Invitation = z.object({ index: z.int(), ...grantFields, expires_at: z.string() });
 
-export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListener = {}): Route[] {
-  async function announce<Key extends { identity: string }>(
-    change: 'registered' | 'changed' | 'unregistered',
-    key: Key,
-  ) {
+export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListener): Route[] {
+  async function announce(change: KeyChange, key: KeyEntity, by: string) {
+    listener.record(`key.${change}`, key.identity, key.identity, `by ${by}`);
     await listener.onKey?.(change, key.identity);
     return key;
+  }
+
+  function noted(change: 'created' | 'withdrawn', invitation: InvitationEntity, { identity }: Caller) {
+    listener.record(
+      `invitation.${change}`,
+      String(invitation.index),
+      ADMIN,
+      `for ${invitation.permissions.join(', ')}, by ${identity}`,
+    );
+    return invitation;
   }
 
   return [
@@ -99,7 +115,10 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       access: 'signed-in',
       body: z.strictObject({ expires_in: lifetime(HOUR) }),
       entity: TokenSchema,
-      one: ({ caller, body }) => signIn.issue(caller, body.expires_in),
+      one({ caller, body }) {
+        listener.record('token.issued', caller.identity, caller.identity, `for ${body.expires_in} s`);
+        return signIn.issue(caller, body.expires_in);
+      },
     }),
     route({
       method: 'POST',
@@ -108,7 +127,12 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       access: 'public',
       body: z.strictObject({ code: z.string().max(128), ...newKey }),
       entity: Key,
-      one: ({ body }) => announce('registered', keyring.redeem(body.code, body.identity, body.key)),
+      one: ({ body: { code, identity, key } }) =>
+        announce(
+          'registered',
+          keyring.redeem(code, identity, key, listener.hasPast?.(identity) ?? false),
+          'invitation',
+        ),
     }),
     route({
       method: 'GET',
@@ -125,7 +149,8 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       access: 'MASTER',
       body: z.strictObject({ ...newKey, ...newGrant }),
       entity: Key,
-      one: ({ body }) => announce('registered', keyring.register(body.identity, body.key, body)),
+      one: ({ body, caller }) =>
+        announce('registered', keyring.register(body.identity, body.key, body), caller.identity),
     }),
     route({
       method: 'PATCH',
@@ -134,15 +159,20 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       access: 'MASTER',
       body: z.strictObject({ quota: QuotaSchema }),
       entity: Key,
-      one: ({ subject, body }) => announce('changed', keyring.setQuota(subject, body.quota)),
+      one: ({ subject, body, caller }) => announce('changed', keyring.setQuota(subject, body.quota), caller.identity),
     }),
     route({
       method: 'DELETE',
       path: '/api/engine/key/:identity',
-      summary: 'Unregister a key, which ends its tokens and its links',
+      summary: "Unregister a key, which ends all that it was given or gave out; @admin ends the admin token's",
       access: 'MASTER',
       entity: Key,
-      one: ({ subject }) => announce('unregistered', keyring.unregister(subject)),
+      one: ({ subject, caller }) =>
+        announce(
+          'unregistered',
+          subject === ADMIN ? keyring.resetAdmin() : keyring.unregister(subject),
+          caller.identity,
+        ),
     }),
     route({
       method: 'GET',
@@ -159,7 +189,7 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       access: 'MASTER',
       body: z.strictObject({ ...newGrant, expires_in: lifetime(7 * DAY) }),
       entity: Invitation.extend({ code: z.string().optional() }),
-      one: ({ body }) => keyring.invite(body, body.expires_in),
+      one: ({ body, caller }) => noted('created', keyring.invite(body, body.expires_in, caller.identity), caller),
     }),
     route({
       method: 'DELETE',
@@ -167,7 +197,7 @@ export function authRoutes(signIn: SignIn, keyring: Keyring, listener: AuthListe
       summary: 'Withdraw an invitation',
       access: 'MASTER',
       entity: Invitation,
-      one: ({ subject }) => keyring.withdraw(Number(subject)),
+      one: ({ subject, caller }) => noted('withdrawn', keyring.withdraw(Number(subject)), caller),
     }),
   ];
 }

@@ -1,13 +1,16 @@
-import { type KeyObject, verify } from 'node:crypto';
+import { createHmac, type KeyObject, verify } from 'node:crypto';
 import type { Grant, InvitationEntity, KeyEntity, Quota } from '../entities.ts';
 import { generateSecret, hashSecret, matchesHash } from '../secrets.ts';
 import { Failure } from './failure.ts';
+import { ADMIN } from './permissions.ts';
 import { fingerprintOf, parsePublicKey, toPem } from './public-key.ts';
 import { INVITATION_PREFIX } from './sign-in-terms.ts';
 
 const MAX_KEYS = 1000;
 const MAX_INVITATIONS = 100;
 const MAX_SPENT = 5000;
+const MAX_SPENT_BY_ONE = 500;
+const MAX_FORMER_KEYS = 1000;
 
 export interface StoredKey extends KeyEntity {
   serial: string;
@@ -20,7 +23,12 @@ export interface KeyringData {
   secret: string;
   lastIndex: number;
   keys: StoredKey[];
-  invitations: (InvitationEntity & { codeHash: string })[];
+  /** `issuer` is a serial. Release 0.1 stored none. */
+  invitations: (InvitationEntity & { codeHash: string; issuer?: string })[];
+  /** Identities that have been unregistered, newest last. */
+  formerKeys?: string[];
+  /** Set once what the admin token gave out has been ended. */
+  adminSerial?: string;
   /** One-time values that have been used, each with the moment at which it expires anyway. */
   spent: Record<string, number>;
 }
@@ -28,17 +36,25 @@ export interface KeyringData {
 /** The authorized keys and open invitations of a hub or an agent. */
 export class Keyring {
   readonly #save: (data: KeyringData) => void;
+  readonly #adminToken: string | undefined;
   readonly #parsed = new WeakMap<StoredKey, KeyObject>();
   #data: KeyringData;
 
-  constructor(stored: KeyringData | undefined, save: (data: KeyringData) => void) {
+  constructor(stored: KeyringData | undefined, save: (data: KeyringData) => void, adminToken?: string) {
+    this.#adminToken = adminToken;
     this.#save = save;
     this.#data = stored ?? { version: 1, secret: generateSecret(), lastIndex: 0, keys: [], invitations: [], spent: {} };
     if (!stored) save(this.#data);
   }
 
-  get secret(): string {
-    return this.#data.secret;
+  /** What the admin's proxy credentials and secure tunnels end with. A new admin token does not change it. */
+  get adminSerial(): string {
+    return this.#data.adminSerial ?? ADMIN;
+  }
+
+  /** Those of the keys, and the admin's. */
+  get serials(): string[] {
+    return [this.adminSerial, ...this.#data.keys.map(({ serial }) => serial)];
   }
 
   get keys(): KeyEntity[] {
@@ -46,7 +62,22 @@ export class Keyring {
   }
 
   get invitations(): InvitationEntity[] {
-    return this.#openInvitations().map(({ codeHash: _, ...invitation }) => invitation);
+    return this.#openInvitations().map(({ codeHash: _hash, issuer: _issuer, ...invitation }) => invitation);
+  }
+
+  /** A secret for one purpose, which need not be stored. */
+  derive(purpose: string): Buffer {
+    return createHmac('sha256', this.#data.secret).update(purpose).digest();
+  }
+
+  /** What an identity's tokens, invitations and access keys end with. The admin's changes with the admin token. */
+  serialOf(identity: string): string | undefined {
+    if (identity !== ADMIN) return this.find(identity)?.serial;
+    return this.derive(`admin ${this.#adminToken}${this.#data.adminSerial ?? ''}`).toString('hex', 0, 12);
+  }
+
+  isCurrent(serial: string): boolean {
+    return this.#data.keys.some((key) => key.serial === serial) || serial === this.serialOf(ADMIN);
   }
 
   find(identity: string): StoredKey | undefined {
@@ -87,11 +118,23 @@ export class Keyring {
 
   unregister(identity: string): KeyEntity {
     const key = this.#require(identity);
-    this.#update({ keys: this.#data.keys.filter((other) => other !== key) });
+    const { keys, formerKeys = [] } = this.#data;
+    this.#update({
+      keys: keys.filter((other) => other !== key),
+      formerKeys: [...formerKeys.filter((former) => former !== identity), identity].slice(-MAX_FORMER_KEYS),
+      ...(key.permissions.includes('MASTER') && this.#withoutUnsignedInvitations()),
+    });
     return withoutSerial(key);
   }
 
-  invite({ permissions, quota }: Grant, lifetimeSeconds: number): InvitationEntity {
+  /** Ends all that any admin token has given out, but for keys. The token itself goes on working. */
+  resetAdmin(): KeyEntity {
+    this.#update({ adminSerial: generateSecret(), ...this.#withoutUnsignedInvitations() });
+    const created_at = new Date().toISOString();
+    return { index: 0, identity: ADMIN, key: '', fingerprint: '', permissions: ['MASTER'], quota: {}, created_at };
+  }
+
+  invite({ permissions, quota }: Grant, lifetimeSeconds: number, issuer: string): InvitationEntity {
     const open = this.#openInvitations();
     if (open.length >= MAX_INVITATIONS) {
       throw new Failure(409, `${MAX_INVITATIONS} invitations are open. Withdraw some.`);
@@ -101,7 +144,7 @@ export class Keyring {
     const invitation = { index: this.#data.lastIndex + 1, permissions, quota, expires_at };
     this.#update({
       lastIndex: invitation.index,
-      invitations: [...open, { ...invitation, codeHash: hashSecret(code) }],
+      invitations: [...open, { ...invitation, codeHash: hashSecret(code), issuer: this.serialOf(issuer) ?? '' }],
     });
     return { ...invitation, code };
   }
@@ -113,21 +156,29 @@ export class Keyring {
     return invitation;
   }
 
-  /** A key that is refused leaves the invitation open. */
-  redeem(code: string, identity: string, key: string): KeyEntity {
+  /** A key that is refused leaves the invitation open. `hasPast` is for an identity that still owns something. */
+  redeem(code: string, identity: string, key: string, hasPast: boolean): KeyEntity {
     const invitation = this.#openInvitations().find(({ codeHash }) => matchesHash(code, codeHash));
     if (!invitation) throw new Failure(401, 'This invitation is unknown, used or expired. Ask for a new one.');
+    if (!this.find(identity) && (hasPast || this.#data.formerKeys?.includes(identity))) {
+      throw new Failure(409, `"${identity}" belonged to another key. Choose another identity, or ask the admin.`);
+    }
     const registered = this.register(identity, key, invitation);
     this.withdraw(invitation.index);
     return registered;
   }
 
   /** False if `id` was spent before. */
-  spend(id: string, expiresAt: number): boolean {
-    if (Object.hasOwn(this.#data.spent, id)) return false;
+  spend(id: string, expiresAt: number, spender: string): boolean {
+    if ([id, `${spender} ${id}`].some((entry) => Object.hasOwn(this.#data.spent, entry))) return false;
     const current = Object.entries(this.#data.spent).filter(([, until]) => until >= Date.now());
-    if (current.length >= MAX_SPENT) throw new Failure(429, 'Too many sign-ins at once. Try again in a minute.');
-    this.#update({ spent: { ...Object.fromEntries(current), [id]: expiresAt } });
+    if (
+      current.length >= MAX_SPENT ||
+      current.filter(([entry]) => entry.startsWith(`${spender} `)).length >= MAX_SPENT_BY_ONE
+    ) {
+      throw new Failure(429, 'Too many sign-ins at once. Try again in a minute.');
+    }
+    this.#update({ spent: { ...Object.fromEntries(current), [`${spender} ${id}`]: expiresAt } });
     return true;
   }
 
@@ -138,7 +189,15 @@ export class Keyring {
   }
 
   #openInvitations(): KeyringData['invitations'] {
-    return this.#data.invitations.filter(({ expires_at }) => Date.parse(expires_at) > Date.now());
+    return this.#data.invitations.filter(
+      ({ expires_at, issuer }) =>
+        Date.parse(expires_at) > Date.now() && (issuer === undefined || this.isCurrent(issuer)),
+    );
+  }
+
+  /** One with no issuer may be that of any who could invite. */
+  #withoutUnsignedInvitations(): Pick<KeyringData, 'invitations'> {
+    return { invitations: this.#data.invitations.filter(({ issuer }) => issuer !== undefined) };
   }
 
   #update(changes: Partial<KeyringData>): void {

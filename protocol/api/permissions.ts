@@ -6,7 +6,7 @@ export const GUEST = '@guest';
 
 export interface Caller extends Grant {
   identity: string;
-  /** Tells this registration of a key from an earlier one with the same identity. */
+  /** The registration of a key with which all that this caller is given ends. The admin and guests have none. */
   serial?: string;
   /** Epoch milliseconds. */
   expiresAt?: number;

@@ -1,11 +1,11 @@
-import { createHmac, randomBytes } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
 import { SignJWT } from 'jose/jwt/sign';
 import { jwtVerify } from 'jose/jwt/verify';
 import type { ChallengeEntity, TokenEntity } from '../entities.ts';
 import { sameSecret } from '../secrets.ts';
 import { Failure } from './failure.ts';
 import type { Keyring, StoredKey } from './keyring.ts';
-import { ADMIN, adminCaller, type Caller } from './permissions.ts';
+import { adminCaller, type Caller } from './permissions.ts';
 import { noncePrefixFor } from './sign-in-terms.ts';
 
 const CHALLENGE_LIFETIME_MS = 60_000;
@@ -31,7 +31,8 @@ export class SignIn {
     if (!(Date.now() <= expiresAt)) throw new Failure(401, 'This challenge is unknown or has expired. Get a new one.');
     const key = this.#keyring.findSigner(this.#nonce(identity, host), Buffer.from(signature, 'base64'));
     if (!key) throw new Failure(401, 'No registered key made this signature. Register yours, or run "portspan login".');
-    if (!this.#keyring.spend(identity, expiresAt)) throw new Failure(401, 'This challenge was used. Get a new one.');
+    if (!this.#keyring.spend(identity, expiresAt, key.identity))
+      throw new Failure(401, 'This challenge was used. Get a new one.');
     return callerOf(key);
   }
 
@@ -40,7 +41,7 @@ export class SignIn {
     const expiresAt = Math.min(Date.now() + lifetimeSeconds * 1000, caller.expiresAt ?? Number.POSITIVE_INFINITY);
     const expiry = Math.ceil(expiresAt / 1000);
     const claims = {
-      serial: this.serialOf(caller.identity),
+      serial: this.#keyring.serialOf(caller.identity),
       fingerprint: this.#keyring.find(caller.identity)?.fingerprint,
     };
     const token = await new SignJWT(claims)
@@ -48,40 +49,35 @@ export class SignIn {
       .setSubject(caller.identity)
       .setIssuedAt()
       .setExpirationTime(expiry)
-      .sign(this.derive('tokens'));
+      .sign(this.#keyring.derive('tokens'));
     return { token, expires_at: new Date(expiry * 1000).toISOString() };
   }
 
-  /** Permissions come from the keyring at each call, so unregistering a key ends its tokens at once. */
-  async identify(token: string): Promise<Caller | undefined> {
+  /**
+   * Permissions come from the keyring at each call, so unregistering a key ends its tokens at once.
+   * Resolves to null for a token that was issued here and has ended, which is no guess.
+   */
+  async identify(token: string): Promise<Caller | null | undefined> {
     if (this.#adminToken && sameSecret(token, this.#adminToken)) return adminCaller;
     const options = { algorithms: ['HS256'], requiredClaims: ['exp', 'sub', 'serial'] };
-    const verified = await jwtVerify(token, this.derive('tokens'), options).catch(() => undefined);
-    const { sub = '', exp = 0, serial } = verified?.payload ?? {};
+    const verified = await jwtVerify(token, this.#keyring.derive('tokens'), options).catch((error) =>
+      error.code === 'ERR_JWT_EXPIRED' ? null : undefined,
+    );
+    if (!verified) return verified;
+    const { sub = '', exp = 0, serial } = verified.payload;
     const caller = typeof serial === 'string' ? this.recall(sub, serial) : undefined;
-    return caller && { ...caller, expiresAt: exp * 1000 };
+    return caller ? { ...caller, expiresAt: exp * 1000 } : null;
   }
 
   /** The caller with this identity, if it is still the same registration. */
   recall(identity: string, serial: string): Caller | undefined {
-    if (serial !== this.serialOf(identity)) return undefined;
+    if (serial !== this.#keyring.serialOf(identity)) return undefined;
     const key = this.#keyring.find(identity);
     return key ? callerOf(key) : adminCaller;
   }
 
-  /** Changing the admin token ends the tokens issued on it. */
-  serialOf(identity: string): string | undefined {
-    if (identity === ADMIN) return this.derive(`admin ${this.#adminToken}`).toString('hex', 0, 12);
-    return this.#keyring.find(identity)?.serial;
-  }
-
   #nonce(identity: string, host: string): string {
-    return noncePrefixFor(host) + this.derive(`nonce ${identity}`).toString('hex');
-  }
-
-  /** A secret for one purpose, which need not be stored. */
-  derive(purpose: string): Buffer {
-    return createHmac('sha256', this.#keyring.secret).update(purpose).digest();
+    return noncePrefixFor(host) + this.#keyring.derive(`nonce ${identity}`).toString('hex');
   }
 }
 

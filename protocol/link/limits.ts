@@ -17,7 +17,7 @@ export const INITIAL_WINDOW = 64 * KiB;
 export const MAX_WINDOW = 6 * MiB;
 /** What the windows of one proxy may grow by, together: one stream may take a third of what is left. */
 export const GROWTH_BUDGET = 3 * MAX_WINDOW;
-/** All that one proxy may hold in the hub, whose 128 MB may be shared with other objects. */
+/** All that the objects in one of the hub's isolates may hold, of its 128 MB. */
 export const MAX_HELD_BYTES = 48 * MiB;
 
 export const MAX_STREAMS = 2048;

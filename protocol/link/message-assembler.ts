@@ -1,4 +1,4 @@
-import type { Budget } from './budget.ts';
+import { type Budget, detached } from './budget.ts';
 import { ProtocolError } from './close-codes.ts';
 import { type Frame, FrameType } from './frames.ts';
 import { MAX_VISITOR_MESSAGE_BYTES } from './limits.ts';
@@ -21,9 +21,9 @@ export class MessageAssembler {
   add({ type, payload }: Frame): Uint8Array | undefined {
     if (type !== FrameType.Data && this.isEmpty) return payload;
     if (this.#bytes + payload.length > MAX_VISITOR_MESSAGE_BYTES) throw new ProtocolError('message over 32 MiB');
-    if (payload.length > 0) this.#parts.push(payload);
+    if (payload.length > 0) this.#parts.push(detached(payload));
     this.#bytes += payload.length;
-    this.#budget.heldBytes += payload.length;
+    this.#budget.hold(payload.length);
     if (type === FrameType.Data) return undefined;
     const message = Buffer.concat(this.#parts);
     this.release();
@@ -31,7 +31,7 @@ export class MessageAssembler {
   }
 
   release(): void {
-    this.#budget.heldBytes -= this.#bytes;
+    this.#budget.hold(-this.#bytes);
     this.#parts = [];
     this.#bytes = 0;
   }

@@ -20,6 +20,7 @@ export interface Greeting extends Progress {
   secretHash?: string;
   guards?: GuardRules;
   expiresInMs?: number;
+  deadKeys?: string[];
 }
 
 export interface Offer {
@@ -103,6 +104,7 @@ export const Greeting = codec(
     secretHash: decoded.secretHash,
     guards: rulesOf(new generated.Guards(decoded.guards ?? {})),
     expiresInMs: safeInteger(decoded.expiresInMs),
+    deadKeys: decoded.deadKeys,
   }),
 );
 

@@ -14,6 +14,8 @@ export class Outbox {
   readonly #pacer = new Pacer();
   /** In the order of their turns. */
   readonly #ready = new Set<Stream>();
+  /** Those that have sent nothing yet go first, so that a page does not wait for a round of downloads. */
+  readonly #fresh = new Set<Stream>();
   readonly #owedAcks = new Set<Stream>();
   #control: Frame[] = [];
   #flushScheduled = false;
@@ -27,7 +29,7 @@ export class Outbox {
   }
 
   get isEmpty(): boolean {
-    return this.#ready.size === 0 && this.#owedAcks.size === 0 && this.#control.length === 0;
+    return this.#ready.size + this.#fresh.size === 0 && this.#owedAcks.size === 0 && this.#control.length === 0;
   }
 
   addControl(frame: Frame, urgent: boolean): void {
@@ -42,18 +44,19 @@ export class Outbox {
 
   addStream(stream: Stream): void {
     if (!stream.outgoing.canSend) return;
-    this.#ready.add(stream);
+    (stream.outgoing.hasSent ? this.#ready : this.#fresh).add(stream);
     if (this.#pacer.room > 0) this.#schedule(true);
   }
 
   forget(stream: Stream): void {
     this.#ready.delete(stream);
+    this.#fresh.delete(stream);
     this.#owedAcks.delete(stream);
   }
 
   echoed(): void {
     this.#pacer.echoed(this.#clock.now());
-    if (this.#ready.size > 0) this.#schedule(true);
+    if (this.#ready.size + this.#fresh.size > 0) this.#schedule(true);
   }
 
   flush(): void {
@@ -84,16 +87,18 @@ export class Outbox {
   #takeTurns(frames: Frame[], served: Set<Stream>): void {
     const room = Math.min(BATCH_BYTES, this.#pacer.room);
     let bytes = 0;
-    // A stream that is added again during the loop is visited again, after the others.
-    for (const stream of this.#ready) {
-      if (bytes >= room) break;
-      this.#ready.delete(stream);
-      const frame = stream.outgoing.take(this.#pacer.turnBytes);
-      if (!frame) continue;
-      frames.push(frame);
-      bytes += frameSize(frame);
-      served.add(stream);
-      if (stream.outgoing.canSend) this.#ready.add(stream);
+    for (const line of [this.#fresh, this.#ready]) {
+      // A stream that is added again during the loop is visited again, after the others.
+      for (const stream of line) {
+        if (bytes >= room) break;
+        line.delete(stream);
+        const frame = stream.outgoing.take(this.#pacer.turnBytes);
+        if (!frame) continue;
+        frames.push(frame);
+        bytes += frameSize(frame);
+        served.add(stream);
+        if (stream.outgoing.canSend) this.#ready.add(stream);
+      }
     }
     if (this.#pacer.count(bytes, this.#clock.now())) frames.push(linkFrame(FrameType.Probe));
   }

@@ -24,6 +24,8 @@ export class ReceiveWindow {
   #consumed: number;
   #limit: number;
   #size = INITIAL_WINDOW;
+  /** The part of the window that comes from the budget's credit for growth. */
+  #grown = 0;
   #grantedAt: number;
   #ended = false;
 
@@ -33,7 +35,8 @@ export class ReceiveWindow {
     this.#consumed = received;
     this.#limit = limit;
     this.#grantedAt = now;
-    this.#resize(limit - received);
+    budget.grant(0, 1);
+    this.#resize(Math.max(limit - received, INITIAL_WINDOW), INITIAL_WINDOW);
   }
 
   get ack(): Ack {
@@ -44,6 +47,10 @@ export class ReceiveWindow {
     return this.#ended;
   }
 
+  get heldBytes(): number {
+    return this.#received - this.#consumed;
+  }
+
   get isEmpty(): boolean {
     return this.#consumed === this.#received;
   }
@@ -52,35 +59,37 @@ export class ReceiveWindow {
     if (this.#ended) throw new ProtocolError(`frame after the end of stream ${frame.stream}`);
     checkFits(frame, this.#received, this.#limit);
     this.#received += frameSize(frame);
-    this.#budget.heldBytes += frameSize(frame);
+    this.#budget.hold(frameSize(frame));
     this.#ended = frame.end;
   }
 
-  /** Notes that a frame was passed on. Returns whether that gave the sender new credit. */
-  consume(frame: Frame, now: number): boolean {
-    this.#consumed += frameSize(frame);
-    this.#budget.heldBytes -= frameSize(frame);
+  /** Notes that a frame of this size was passed on. Returns whether that gave the sender new credit. */
+  consume(size: number, now: number): boolean {
+    this.#consumed += size;
+    this.#budget.hold(-size);
     const outstanding = this.#limit - this.#consumed;
     if (this.#ended || outstanding > this.#size * 0.75) return false;
 
     const wanted = now - this.#grantedAt < BUSY_INTERVAL_MS ? this.#size * GROWTH_FACTOR : this.#size;
-    const share = INITIAL_WINDOW + Math.floor((this.#budget.freeCredit + this.#size - INITIAL_WINDOW) / 3);
+    const base = this.#budget.baseWindow;
+    const share = base + Math.max(0, Math.floor((this.#budget.freeCredit + this.#grown) / 3));
     // Credit once given cannot be taken back.
-    this.#resize(Math.max(outstanding, Math.min(wanted, share, MAX_WINDOW)));
+    this.#resize(Math.max(outstanding, base, Math.min(wanted, share, MAX_WINDOW)), base);
     this.#limit = this.#consumed + this.#size;
     this.#grantedAt = now;
     return this.#size > outstanding;
   }
 
   release(): void {
-    this.#budget.heldBytes -= this.#received - this.#consumed;
+    this.#budget.hold(this.#consumed - this.#received);
     this.#consumed = this.#received;
-    this.#resize(INITIAL_WINDOW);
+    this.#resize(0, 0);
+    this.#budget.grant(0, -1);
   }
 
-  #resize(wanted: number): void {
-    const size = Math.max(wanted, INITIAL_WINDOW);
-    this.#budget.freeCredit -= size - this.#size;
+  #resize(size: number, base: number): void {
+    this.#budget.grant(size - base - this.#grown);
+    this.#grown = size - base;
     this.#size = size;
   }
 }

@@ -38,13 +38,17 @@ export class SendQueue {
     return this.#waiting.length === 0 && this.#inFlight.length === 0;
   }
 
+  get hasSent(): boolean {
+    return this.#sent > 0;
+  }
+
   get canSend(): boolean {
     return this.#waiting.length > 0 && this.#sent < this.#limit;
   }
 
   /** Whether `push` copies DATA, so that the caller may use its memory again. */
   get isBulk(): boolean {
-    return this.#acknowledged >= BULK_BYTES;
+    return this.#acknowledged >= BULK_BYTES && Slabs.areAvailable && !this.#budget.isTight;
   }
 
   push(frame: Frame): void {
@@ -86,7 +90,7 @@ export class SendQueue {
     if (position !== received) throw new ProtocolError('ACK inside a frame');
     this.#inFlight.splice(0, count);
     this.#slabs.releaseBefore((this.#inFlight[0] ?? this.#waiting[0])?.payload);
-    this.#budget.heldBytes -= received - this.#acknowledged;
+    this.#budget.hold(this.#acknowledged - received);
     this.#acknowledged = received;
     this.#limit = Math.max(this.#limit, limit);
   }
@@ -101,7 +105,7 @@ export class SendQueue {
 
   release(): void {
     this.rewind();
-    this.#budget.heldBytes -= this.#waitingBytes;
+    this.#budget.hold(-this.#waitingBytes);
     this.#waiting = [];
     this.#waitingBytes = 0;
     this.#slabs.releaseBefore(undefined);
@@ -109,7 +113,7 @@ export class SendQueue {
 
   #count(bytes: number): void {
     this.#waitingBytes += bytes;
-    this.#budget.heldBytes += bytes;
+    this.#budget.hold(bytes);
   }
 
   /** The head goes as DATA; the rest keeps the type and the END flag, and waits. */

@@ -1,6 +1,9 @@
 import { MAX_PAYLOAD_BYTES } from './limits.ts';
 
 const MAX_FREE_SLABS = 32;
+/** A slab may be nearly empty, so they are bounded apart from the bytes in them. */
+const MAX_SLABS_IN_USE = 40;
+let inUse = 0;
 const free: Uint8Array[] = [];
 
 /**
@@ -12,6 +15,10 @@ export class Slabs {
   readonly #held: Uint8Array[] = [];
   #usedOfLast = 0;
 
+  static get areAvailable(): boolean {
+    return inUse < MAX_SLABS_IN_USE;
+  }
+
   /** Returns the copy, in more than one piece if it spans slabs. */
   copy(bytes: Uint8Array): Uint8Array[] {
     const pieces: Uint8Array[] = [];
@@ -20,6 +27,7 @@ export class Slabs {
       if (!slab || this.#usedOfLast === slab.length) {
         slab = free.pop() ?? new Uint8Array(MAX_PAYLOAD_BYTES);
         this.#held.push(slab);
+        inUse++;
         this.#usedOfLast = 0;
       }
       const piece = slab.subarray(this.#usedOfLast, this.#usedOfLast + bytes.length - at);
@@ -40,6 +48,9 @@ export class Slabs {
   /** Gives up the slabs before the one that holds `oldest`, or all if nothing is in use. */
   releaseBefore(oldest: Uint8Array | undefined): void {
     const count = oldest ? this.#held.findIndex(({ buffer }) => buffer === oldest.buffer) : this.#held.length;
-    for (const slab of this.#held.splice(0, count)) if (free.length < MAX_FREE_SLABS) free.push(slab);
+    for (const slab of this.#held.splice(0, count)) {
+      inUse--;
+      if (free.length < MAX_FREE_SLABS) free.push(slab);
+    }
   }
 }

@@ -1,6 +1,6 @@
 import type { Clock } from '../clock.ts';
 import type { Budget } from './budget.ts';
-import { type Ack, EMPTY, type Frame, type FrameType } from './frames.ts';
+import { type Ack, EMPTY, type Frame, type FrameType, frameSize } from './frames.ts';
 import { BATCH_BYTES } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 import { SendQueue } from './send-queue.ts';
@@ -69,13 +69,18 @@ export class Stream {
     this.#ended = end;
     this.outgoing.push({ type, stream: this.id, end, payload });
     this.#scheduler.wantsToSend(this);
-    this.#writerWaits = this.outgoing.waitingBytes >= BATCH_BYTES;
+    this.#writerWaits = this.#isFull;
     return !this.#writerWaits;
   }
 
   consume(frame: Frame): void {
+    this.consumeBytes(frameSize(frame));
+  }
+
+  /** For a handler that keeps only the sizes of its frames. */
+  consumeBytes(size: number): void {
     if (this.#released) return;
-    if (this.incoming.consume(frame, this.#scheduler.clock.now())) this.acknowledgeNow();
+    if (this.incoming.consume(size, this.#scheduler.clock.now())) this.acknowledgeNow();
   }
 
   acknowledgeNow(): void {
@@ -94,7 +99,7 @@ export class Stream {
 
   /** For the multiplexer: some frames have left the queue. */
   wakeWriter(): void {
-    if (!this.#writerWaits || this.outgoing.waitingBytes >= BATCH_BYTES) return;
+    if (!this.#writerWaits || this.#isFull) return;
     this.#writerWaits = false;
     this.handler?.onDrain?.();
   }
@@ -105,5 +110,9 @@ export class Stream {
     this.#writerWaits = false;
     this.outgoing.release();
     this.incoming.release();
+  }
+
+  get #isFull(): boolean {
+    return this.outgoing.waitingBytes >= (this.#scheduler.budget.isTight ? 1 : BATCH_BYTES);
   }
 }

@@ -11,7 +11,7 @@ const CODE_LIFETIME_MS = 5 * 60_000;
 /** One-time links to the console. A code holds who it is for, signed, so nothing is stored until it is used. */
 export function consoleRoutes({ signIn, keyring, events }: Services): Route[] {
   const signatureOf = (claims: string, identity: string) =>
-    signIn.derive(`link ${claims} ${signIn.serialOf(identity)}`).toString('hex', 0, 16);
+    keyring.derive(`link ${claims} ${keyring.serialOf(identity)}`).toString('hex', 0, 16);
 
   return [
     route({
@@ -21,6 +21,7 @@ export function consoleRoutes({ signIn, keyring, events }: Services): Route[] {
       access: 'signed-in',
       entity: z.object({ code: z.string(), expires_at: z.string() }),
       one({ caller }) {
+        events.add('console-link.issued', caller.identity, caller.identity);
         const expiresAt = Date.now() + CODE_LIFETIME_MS;
         const claims = Buffer.from(
           [caller.identity, expiresAt, caller.expiresAt ?? '', generateSecret().slice(0, 12)].join(' '),
@@ -41,10 +42,10 @@ export function consoleRoutes({ signIn, keyring, events }: Services): Route[] {
       one({ body }) {
         const [claims = '', signature = ''] = body.code.split('.');
         const [identity = '', expiresAt, callerExpiresAt] = Buffer.from(claims, 'base64url').toString().split(' ');
-        const caller = signIn.recall(identity, signIn.serialOf(identity) ?? '');
+        const caller = signIn.recall(identity, keyring.serialOf(identity) ?? '');
         const isGood =
           caller && sameSecret(signature, signatureOf(claims, identity)) && Date.now() <= Number(expiresAt);
-        if (!isGood || !keyring.spend(signature, Number(expiresAt))) {
+        if (!isGood || !keyring.spend(signature, Number(expiresAt), identity)) {
           throw new Failure(401, 'This link is used or expired. Run "portspan console" for a new one.');
         }
         events.add('sign-in.succeeded', identity, identity, 'by a console link');

@@ -5,8 +5,9 @@ import { Failure } from '../../protocol/api/failure.ts';
 import { entityChunk, OK_CHUNK } from '../../protocol/envelope.ts';
 import { servePage } from '../../protocol/page.ts';
 import { type Env, registry, secureTunnelObject } from '../env.ts';
+import { exists } from '../known-objects.ts';
 import { isAwsCall } from '../secure-tunnel/aws-api.ts';
-import { readHandshake, refusal } from '../secure-tunnel/handshake.ts';
+import { readHandshake, refusal, unknownToken } from '../secure-tunnel/handshake.ts';
 
 /** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
 export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
@@ -17,10 +18,10 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
   if (url.pathname === '/tunnel' || url.searchParams.has('local-proxy-mode')) {
     const handshake = readHandshake(request);
     if (handshake instanceof Response) return handshake;
+    const object = secureTunnelObject(env, handshake.tunnel);
+    if (!(await exists(env.STATE_FILES, 'SecureTunnelObject', object.id, handshake.tunnel))) return unknownToken();
     // AWS's client gives up on a 4xx, and retries a 5xx.
-    return secureTunnelObject(env, handshake.tunnel)
-      .fetch(request)
-      .catch(() => refusal(503, 'The hub is busy. Try again.'));
+    return object.fetch(request).catch(() => refusal(503, 'The hub is busy. Try again.'));
   }
   if (url.pathname === '/agent.tgz') {
     return new Response(Buffer.from(agentTarball, 'base64'), {

@@ -2,7 +2,6 @@ import { type Api, createApi } from '../../protocol/api/app.ts';
 import { type AuthListener, authRoutes } from '../../protocol/api/auth-routes.ts';
 import { engineRoutes } from '../../protocol/api/engine-routes.ts';
 import { ADMIN } from '../../protocol/api/permissions.ts';
-import { bearerToken } from '../../protocol/authorization.ts';
 import { RateLimiter } from '../../protocol/rate-limiter.ts';
 import type { Services } from '../registry/services.ts';
 import { secureTunnelRoutes } from '../secure-tunnel/routes.ts';
@@ -22,27 +21,31 @@ export function createHubApi(services: Services): Api {
       ...secureTunnelRoutes(services),
       ...overviewRoutes(services),
     ],
-    async authenticate(request, access) {
-      const token = bearerToken(request.headers.get('authorization'));
+    async authenticate(token, access) {
       const caller = token ? await signIn.identify(token) : undefined;
-      return caller ?? (access === 'gateway' ? gateway.admit(token) : undefined);
+      return caller === undefined && access === 'gateway' ? gateway.admit(token) : caller;
     },
   });
 }
 
-function authListener({ events, tracker, upkeep, catalog, accessKeys }: Services): AuthListener {
+function authListener({ events, table, keyring, tracker, upkeep, catalog, accessKeys }: Services): AuthListener {
   // Strangers must not be able to push real events out of the log.
   const failures = new RateLimiter(1, 60_000);
   return {
+    record: (...event) => events.add(...event),
+    hasPast: (identity) => table.hasOwned(identity) || events.hasAnyOf(identity),
     onSignIn(identity) {
       if (identity) events.add('sign-in.succeeded', identity, identity);
       else if (!failures.take('', Date.now())) events.add('sign-in.failed', '', ADMIN);
     },
     async onKey(change, identity) {
-      events.add(`key.${change}`, identity, identity);
       if (change !== 'unregistered') return tracker.shareQuota(identity, false);
-      accessKeys.revokeAllOf(identity);
-      await Promise.all([upkeep.revoke(), catalog.closeAllOf(identity)]);
+      if (identity === ADMIN) table.noteUnsignedCredentials();
+      accessKeys.dropEnded();
+      await Promise.all([
+        upkeep.revoke(),
+        catalog.closeAllOf(identity).then(() => catalog.endTokensOutside(keyring.serials)),
+      ]);
     },
   };
 }

@@ -59,7 +59,7 @@ export function overviewRoutes({ table, tracker, events, keyring }: Services): R
       access: 'PROXY',
       query: z.object({ follow: flag.optional(), last: wholeNumber.optional() }),
       entity: z.object({ index: z.int(), time: z.string(), type: z.string(), subject: z.string(), detail: z.string() }),
-      list: ({ caller, from, query }) => events.list(scopeOf(caller), { from, ...query }),
+      list: ({ caller, from, query }) => events.list(caller, { from, ...query }),
     }),
   ];
 }

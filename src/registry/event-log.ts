@@ -1,22 +1,31 @@
 import { Failure } from '../../protocol/api/failure.ts';
+import { type Caller, scopeOf } from '../../protocol/api/permissions.ts';
 import { pages, type Rows } from '../../protocol/api/rows.ts';
 import type { EventEntity } from '../../protocol/entities.ts';
 
 const MAX_EVENTS = 10_000;
 const MAX_AGE_MS = 30 * 24 * 3600_000;
-const MAX_FOLLOWERS = 64;
+/** Each caller may have so many followers, and more while the spare ones last. */
+const OWN_FOLLOWERS = 4;
+const SPARE_FOLLOWERS = 60;
 /** Well under the 100 s after which Cloudflare drops a silent connection. */
 const KEEP_ALIVE_MS = 15_000;
 /** A follower that has gone may go unnoticed, so none stays for ever. Clients resume. */
 const MAX_FOLLOW_MS = 3600_000;
 
 type EventRow = { position: number; time: number; type: string; subject: string; detail: string };
+type Follower = { identity: string; endAt: number };
 const VISIBLE = 'FROM events WHERE position >= ?1 AND (?2 IS NULL OR owner = ?2) AND time > ?3';
+
+/** The oldest event of whoever has most, so that nobody can push out another's. */
+const DROP_ONE_IF_FULL = `DELETE FROM events WHERE (SELECT SUM(events) FROM event_shares) > ? AND position =
+  (SELECT MIN(position) FROM events WHERE owner = (SELECT owner FROM event_shares ORDER BY events DESC LIMIT 1))`;
 
 /** What happened on the hub lately. */
 export class EventLog {
   readonly #sql: SqlStorage;
-  readonly #followers = new Set<() => void>();
+  readonly #followers = new Set<Follower>();
+  readonly #waiting = new Set<() => void>();
 
   constructor(sql: SqlStorage) {
     this.#sql = sql;
@@ -26,36 +35,55 @@ export class EventLog {
   add(type: string, subject: string, owner: string, detail = ''): void {
     const insert = 'INSERT INTO events (time, type, subject, owner, detail) VALUES (?, ?, ?, ?, ?) RETURNING position';
     const { position } = this.#sql.exec<EventRow>(insert, Date.now(), type, subject, owner, detail).one();
-    this.#sql.exec('DELETE FROM events WHERE position <= ?', position - MAX_EVENTS);
+    if (position > MAX_EVENTS) this.#sql.exec(DROP_ONE_IF_FULL, MAX_EVENTS);
     if (position % 100 === 0) this.#sql.exec('DELETE FROM events WHERE time <= ?', Date.now() - MAX_AGE_MS);
-    for (const wake of this.#followers) wake();
+    for (const wake of this.#waiting) wake();
+  }
+
+  hasAnyOf(owner: string): boolean {
+    return this.#sql.exec('SELECT 1 FROM event_shares WHERE owner = ?', owner).toArray().length > 0;
   }
 
   /** `last` skips all but so many of the newest. */
-  list(owner: string | undefined, options: { from: number; last?: number; follow?: boolean }): Rows<EventEntity> {
-    if (options.follow && this.#followers.size >= MAX_FOLLOWERS) {
-      throw new Failure(429, `${MAX_FOLLOWERS} clients are following events. Close one.`);
-    }
+  list(caller: Caller, options: { from: number; last?: number; follow?: boolean }): Rows<EventEntity> {
+    const owner = scopeOf(caller);
     const skipped = `SELECT position + 1 AS start ${VISIBLE} ORDER BY position DESC LIMIT 1 OFFSET ?4`;
     const [first] =
       options.last === undefined ? [] : this.#query<{ start: number }>(skipped, options.from, owner, options.last);
     const from = first?.start ?? options.from;
     const total = this.#query<{ total: number }>(`SELECT COUNT(*) AS total ${VISIBLE}`, from, owner)[0]?.total;
     const batches = options.follow
-      ? this.#follow(from, owner)
+      ? this.#follow(from, owner, this.#admit(caller.identity))
       : pages(from, (next, size) => this.#page(next, owner, size));
     return { total, batches, isLive: options.follow };
   }
 
-  async *#follow(from: number, owner: string | undefined): AsyncGenerator<EventEntity[]> {
-    for (let next = from, endAt = Date.now() + MAX_FOLLOW_MS; Date.now() < endAt; ) {
-      let page = this.#page(next, owner, 500);
-      if (page.length === 0) {
-        await this.#change();
-        page = this.#page(next, owner, 500);
+  #admit(identity: string): Follower {
+    for (const follower of this.#followers) if (follower.endAt < Date.now()) this.#followers.delete(follower);
+    const byCaller = Map.groupBy(this.#followers, (follower) => follower.identity);
+    const spareInUse = [...byCaller.values()].reduce((sum, all) => sum + Math.max(0, all.length - OWN_FOLLOWERS), 0);
+    const own = byCaller.get(identity)?.length ?? 0;
+    if (own >= OWN_FOLLOWERS && spareInUse >= SPARE_FOLLOWERS) {
+      throw new Failure(429, `${own} clients are following events with this key. Close one.`);
+    }
+    const follower = { identity, endAt: Date.now() + MAX_FOLLOW_MS };
+    this.#followers.add(follower);
+    return follower;
+  }
+
+  async *#follow(from: number, owner: string | undefined, follower: Follower): AsyncGenerator<EventEntity[]> {
+    try {
+      for (let next = from; Date.now() < follower.endAt; ) {
+        let page = this.#page(next, owner, 500);
+        if (page.length === 0) {
+          await this.#change();
+          page = this.#page(next, owner, 500);
+        }
+        next = (page.at(-1)?.index ?? next - 1) + 1;
+        yield page;
       }
-      next = (page.at(-1)?.index ?? next - 1) + 1;
-      yield page;
+    } finally {
+      this.#followers.delete(follower);
     }
   }
 
@@ -63,11 +91,11 @@ export class EventLog {
     return new Promise((resolve) => {
       const wake = () => {
         clearTimeout(timer);
-        this.#followers.delete(wake);
+        this.#waiting.delete(wake);
         resolve();
       };
       const timer = setTimeout(wake, KEEP_ALIVE_MS);
-      this.#followers.add(wake);
+      this.#waiting.add(wake);
     });
   }
 

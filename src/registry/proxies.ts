@@ -44,6 +44,9 @@ export class Proxies {
     }
     const name = wanted.hostname ?? wanted.name ?? generateIdentity();
     const identity = identityOfName(name);
+    // Only on purpose is a name spelled like a hostname's identity, and it must not keep that hostname from its user.
+    const squatter = wanted.hostname && table.find(identity);
+    if (squatter && squatter.name === identity) await this.remove(squatter, `stood in the way of ${name}`);
     if (table.find(identity) || this.#creating.has(identity)) {
       throw new Failure(409, `The name "${name}" is taken. Choose another.`);
     }
@@ -54,7 +57,7 @@ export class Proxies {
         ? gateway.termsFor(sender, wanted.traffic_limit ?? undefined, pending)
         : { sender: null, traffic_limit: wanted.traffic_limit ?? null, connection_limit: null };
     const planned = { identity, name, owner: caller.identity, ...terms };
-    const [credentials, stored] = newCredentials(caller);
+    const [credentials, stored] = newCredentials(this.#issuerOf(caller));
 
     this.#creating.set(identity, planned);
     try {
@@ -67,15 +70,16 @@ export class Proxies {
     const row = table.insert(planned);
     events.add('proxy.created', identity, row.owner, name);
     if (caller.identity === GUEST) await upkeep.runIn(gateway.idleMs);
-    await this.#noteCredential(caller, identity);
+    await this.#noteCredential(stored, identity);
     return [row, credentials];
   }
 
   async addCredentials(caller: Caller, row: ProxyRow): Promise<Credentials> {
-    const [credentials, stored] = newCredentials(caller);
+    const [credentials, stored] = newCredentials(this.#issuerOf(caller));
     const object = proxyObject(this.#services.env, row.identity);
     if (!(await object.addCredential(stored, this.#services.tracker.allowanceOf(row)))) throw notAvailable();
-    await this.#noteCredential(caller, row.identity);
+    this.#services.events.add('credential.issued', row.identity, row.owner, `for ${row.name}, to ${caller.identity}`);
+    await this.#noteCredential(stored, row.identity);
     return credentials;
   }
 
@@ -117,19 +121,20 @@ export class Proxies {
     }
   }
 
-  async #noteCredential({ identity, serial }: Caller, proxy: string): Promise<void> {
-    if (serial === undefined) return;
+  #issuerOf({ identity, serial }: Caller): string {
+    return identity === GUEST ? GUEST : (serial ?? this.#services.keyring.adminSerial);
+  }
+
+  async #noteCredential({ issuer = GUEST }: StoredCredential, proxy: string): Promise<void> {
+    if (issuer === GUEST) return;
     const { table, keyring, upkeep } = this.#services;
-    table.noteCredential({ key_serial: serial, proxy });
+    table.noteCredential({ key_serial: issuer, proxy });
     // The key may have been unregistered while the object was answering.
-    if (keyring.find(identity)?.serial !== serial) await upkeep.revoke();
+    if (!keyring.serials.includes(issuer)) await upkeep.revoke();
   }
 }
 
-function newCredentials(caller: Caller): [Credentials, StoredCredential] {
+function newCredentials(issuer: string): [Credentials, StoredCredential] {
   const credentials = { username: generateIdentity(), password: generateSecret() };
-  return [
-    credentials,
-    { username: credentials.username, passwordHash: hashSecret(credentials.password), issuer: caller.serial },
-  ];
+  return [credentials, { username: credentials.username, passwordHash: hashSecret(credentials.password), issuer }];
 }

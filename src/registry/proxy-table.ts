@@ -1,3 +1,4 @@
+import { ADMIN, GUEST } from '../../protocol/api/permissions.ts';
 import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 
 export type ProxyRow = {
@@ -106,6 +107,15 @@ export class ProxyTable {
 
   noteCredential({ key_serial, proxy }: IssuedCredential): void {
     this.#sql.exec('INSERT OR IGNORE INTO credentials VALUES (?, ?)', key_serial, proxy);
+  }
+
+  /** Release 0.1 did not note those that the admin was given, so any member's proxy may have some. */
+  noteUnsignedCredentials(): void {
+    this.#sql.exec('INSERT OR IGNORE INTO credentials SELECT ?, identity FROM proxies WHERE owner != ?', ADMIN, GUEST);
+  }
+
+  hasOwned(owner: string): boolean {
+    return this.#sql.exec('SELECT 1 FROM owners WHERE owner = ?', owner).toArray().length > 0;
   }
 
   forgetCredential({ key_serial, proxy }: IssuedCredential): void {

@@ -25,8 +25,9 @@ export class Registry extends DurableObject<Env> {
   }
 
   /** From a proxy's object. Answers with the total at which it must stop, if its owner has a quota. */
-  report(identity: string, state: ProxyState): number | null | undefined {
+  report(identity: string, state: ProxyState, hasNewSecret = false): number | null | undefined {
     const row = this.#services.tracker.record(identity, state);
+    if (row && hasNewSecret) this.#services.events.add('secret.issued', identity, row.owner, `for ${row.name}`);
     return row && this.#services.tracker.allowanceOf(row);
   }
 }

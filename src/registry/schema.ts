@@ -56,6 +56,21 @@ const MIGRATIONS = [
      owner_serial TEXT NOT NULL,
      created_at INTEGER NOT NULL
    );`,
+  `-- Serials of who gave a secret out. Null in rows that are older than these columns.
+   ALTER TABLE access_keys ADD COLUMN issuer_serial TEXT;
+   ALTER TABLE secure_tunnels ADD COLUMN source_issuer TEXT;
+   ALTER TABLE secure_tunnels ADD COLUMN destination_issuer TEXT;
+   -- How much of the log each owner has, so that a full log costs only whoever has most.
+   CREATE INDEX events_by_owner ON events (owner, position);
+   CREATE TABLE event_shares (owner TEXT PRIMARY KEY, events INTEGER NOT NULL) WITHOUT ROWID;
+   INSERT INTO event_shares SELECT owner, COUNT(*) FROM events GROUP BY owner;
+   CREATE TRIGGER event_added AFTER INSERT ON events BEGIN
+     INSERT INTO event_shares VALUES (new.owner, 1) ON CONFLICT DO UPDATE SET events = events + 1;
+   END;
+   CREATE TRIGGER event_dropped AFTER DELETE ON events BEGIN
+     UPDATE event_shares SET events = events - 1 WHERE owner = old.owner;
+     DELETE FROM event_shares WHERE owner = old.owner AND events = 0;
+   END;`,
 ];
 
 const VERSION_KEY = 'schema-version';

@@ -1,5 +1,6 @@
 import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
 import { SignIn } from '../../protocol/api/sign-in.ts';
+import { weaknessOf } from '../../protocol/secrets.ts';
 import type { Env } from '../env.ts';
 import { AccessKeys } from '../secure-tunnel/access-keys.ts';
 import { Catalog } from '../secure-tunnel/catalog.ts';
@@ -28,9 +29,15 @@ export class Services {
 
   constructor(storage: DurableObjectStorage, env: Env) {
     migrate(storage);
+    const weakness = weaknessOf(env.PORTSPAN_ADMIN_TOKEN, 'PORTSPAN_ADMIN_TOKEN');
+    if (weakness) console.warn(weakness);
     this.env = env;
     this.storage = storage;
-    this.keyring = new Keyring(storage.kv.get<KeyringData>('keyring'), (data) => storage.kv.put('keyring', data));
+    this.keyring = new Keyring(
+      storage.kv.get<KeyringData>('keyring'),
+      (data) => storage.kv.put('keyring', data),
+      env.PORTSPAN_ADMIN_TOKEN,
+    );
     this.signIn = new SignIn(this.keyring, env.PORTSPAN_ADMIN_TOKEN);
     this.events = new EventLog(storage.sql);
     this.table = new ProxyTable(storage.sql);

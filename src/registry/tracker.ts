@@ -71,8 +71,7 @@ export class Tracker {
 
   /** Revokes credentials that unregistered keys were given. Returns whether some may be left. */
   async revokeOrphans(): Promise<boolean> {
-    const serials = this.#keyring.keys.map(({ identity }) => this.#keyring.find(identity)?.serial ?? '');
-    const orphans = this.#table.orphanedCredentials(serials, MAX_FAN_OUT);
+    const orphans = this.#table.orphanedCredentials(this.#keyring.serials, MAX_FAN_OUT);
     const outcomes = await Promise.allSettled(
       orphans.map(async (orphan) => {
         await proxyObject(this.#env, orphan.proxy).revoke(orphan.key_serial);

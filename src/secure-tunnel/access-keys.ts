@@ -1,12 +1,19 @@
 import { randomBytes } from 'node:crypto';
 import { Failure } from '../../protocol/api/failure.ts';
-import { type Caller, scopeOf } from '../../protocol/api/permissions.ts';
+import { ADMIN, type Caller, scopeOf } from '../../protocol/api/permissions.ts';
 import type { AccessKeyEntity } from '../../protocol/secure-tunnel/entities.ts';
 import type { Services } from '../registry/services.ts';
 
 const MAX_PER_OWNER = 20;
 
-type Row = { position: number; identity: string; owner: string; owner_serial: string; created_at: number };
+type Row = {
+  position: number;
+  identity: string;
+  owner: string;
+  owner_serial: string;
+  issuer_serial: string | null;
+  created_at: number;
+};
 
 const toEntity = ({ position, identity, owner, created_at }: Row): AccessKeyEntity => ({
   index: position,
@@ -15,7 +22,7 @@ const toEntity = ({ position, identity, owner, created_at }: Row): AccessKeyEnti
   created_at: new Date(created_at).toISOString(),
 });
 
-/** Credentials for AWS's SDKs. Each acts as its owner, for as long as that key is registered. */
+/** Credentials for AWS's SDKs. Each acts as its owner, for as long as that key and the one that issued it are registered. */
 export class AccessKeys {
   readonly #services: Services;
 
@@ -30,20 +37,22 @@ export class AccessKeys {
   }
 
   issue(caller: Caller, owner = caller.identity): AccessKeyEntity {
-    const { signIn, storage, events } = this.#services;
-    const serial = signIn.serialOf(owner);
+    const { keyring, storage, events } = this.#services;
+    const serial = keyring.serialOf(owner);
     if (!serial || (scopeOf(caller) ?? owner) !== owner) {
       throw new Failure(404, 'There is no such key among those that you manage.');
     }
-    storage.sql.exec('DELETE FROM access_keys WHERE owner = ? AND owner_serial != ?', owner, serial);
+    this.dropEnded(owner);
     if (this.#rowsOf(owner).length >= MAX_PER_OWNER) {
       throw new Failure(429, `A key may have ${MAX_PER_OWNER} access keys. Revoke one.`);
     }
     const identity = `PSAK${randomBytes(8).toString('hex').toUpperCase()}`;
     const insert =
-      'INSERT INTO access_keys (identity, owner, owner_serial, created_at) VALUES (?, ?, ?, ?) RETURNING *';
-    const row = storage.sql.exec<Row>(insert, identity, owner, serial, Date.now()).one();
-    events.add('access-key.issued', identity, owner);
+      'INSERT INTO access_keys (identity, owner, owner_serial, issuer_serial, created_at) VALUES (?, ?, ?, ?, ?) RETURNING *';
+    const row = storage.sql
+      .exec<Row>(insert, identity, owner, serial, keyring.serialOf(caller.identity) ?? '', Date.now())
+      .one();
+    events.add('access-key.issued', identity, owner, `by ${caller.identity}`);
     return { ...toEntity(row), secret_access_key: this.#secretOf(identity) };
   }
 
@@ -55,8 +64,11 @@ export class AccessKeys {
     return key;
   }
 
-  revokeAllOf(owner: string): void {
-    this.#services.storage.sql.exec('DELETE FROM access_keys WHERE owner = ?', owner);
+  dropEnded(owner?: string): void {
+    for (const row of this.#rowsOf(owner)) {
+      if (!this.#ownerOf(row))
+        this.#services.storage.sql.exec('DELETE FROM access_keys WHERE position = ?', row.position);
+    }
   }
 
   find(identity: string): { caller: Caller; secret: string } | undefined {
@@ -71,12 +83,17 @@ export class AccessKeys {
       .toArray();
   }
 
-  #ownerOf({ owner, owner_serial }: Row): Caller | undefined {
-    return this.#services.signIn.recall(owner, owner_serial);
+  #ownerOf({ owner, owner_serial, issuer_serial }: Row): Caller | undefined {
+    const { signIn, keyring } = this.#services;
+    const caller = signIn.recall(owner, owner_serial);
+    if (!caller || issuer_serial === null) return caller;
+    if (!keyring.isCurrent(issuer_serial)) return undefined;
+    // What is obtained with it ends with its issuer too.
+    return { ...caller, serial: issuer_serial === keyring.serialOf(ADMIN) ? undefined : issuer_serial };
   }
 
   /** SigV4 needs the secret itself, so it is derived rather than stored. */
   #secretOf(identity: string): string {
-    return this.#services.signIn.derive(`access key ${identity}`).toString('base64url').slice(0, 40);
+    return this.#services.keyring.derive(`access key ${identity}`).toString('base64url').slice(0, 40);
   }
 }

@@ -148,6 +148,7 @@ export const OPERATIONS: Record<string, Operation> = {
       }
       return tokensOf(
         await catalog.rotate(
+          caller,
           tunnel,
           ({ SOURCE: 'source', DESTINATION: 'destination', ALL: 'all' } as const)[input.clientMode],
         ),

@@ -18,6 +18,7 @@ export const DEFAULT_BYTES_PER_SECOND = 20_000_000;
 /** For one owner, so that all of them can be closed in one request. */
 const MAX_OPEN = 500;
 const MAX_ROWS = 100_000;
+const MAX_ROWS_OF_ONE = 5000;
 const CLOSED_VISIBLE_MS = 3 * 3600_000;
 
 /** The fields that no query needs are kept together, as JSON. */
@@ -96,9 +97,17 @@ export class Catalog {
       expires_at: iso(expiresAt),
     };
     const insert =
-      'INSERT INTO secure_tunnels (identity, owner, thing_name, ends_at, details) VALUES (?, ?, ?, ?, ?) RETURNING *';
+      'INSERT INTO secure_tunnels (identity, owner, thing_name, ends_at, details, source_issuer, destination_issuer) VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6) RETURNING *';
     const row = this.#sql
-      .exec<Row>(insert, identity, caller.identity, wanted.thing_name ?? null, expiresAt, JSON.stringify(details))
+      .exec<Row>(
+        insert,
+        identity,
+        caller.identity,
+        wanted.thing_name ?? null,
+        expiresAt,
+        JSON.stringify(details),
+        this.#issuerOf(caller),
+      )
       .one();
     const [source_token, destination_token] = [generateAccessToken(identity), generateAccessToken(identity)];
     // A pace that someone chose protects a device, and holds. The default only smooths bursts.
@@ -117,11 +126,12 @@ export class Catalog {
     return { ...tunnel, source: await stateOf('source'), destination: await stateOf('destination') };
   }
 
-  async rotate(tunnel: SecureTunnelEntity, which: Mode | 'all'): Promise<SecureTunnelWithTokens> {
+  async rotate(caller: Caller, tunnel: SecureTunnelEntity, which: Mode | 'all'): Promise<SecureTunnelWithTokens> {
     if (tunnel.status === 'closed') throw new Failure(400, 'This tunnel is closed. Open a new one.');
     const rotated: SecureTunnelWithTokens = this.#change(tunnel, {});
     for (const mode of which === 'all' ? MODES : [which]) {
       const token = generateAccessToken(tunnel.identity);
+      this.#setIssuer(tunnel.identity, mode, this.#issuerOf(caller));
       await this.#objectOf(tunnel.identity).rotate(mode, hashSecret(token));
       rotated[`${mode}_token`] = token;
     }
@@ -142,6 +152,24 @@ export class Catalog {
 
   async closeAllOf(owner: string): Promise<void> {
     await Promise.all(this.#openOf(owner).map((row) => this.close(toEntity(row))));
+  }
+
+  /** Ends the access tokens that were given to anyone but these, on tunnels that stay open. */
+  async endTokensOutside(serials: string[]): Promise<void> {
+    for (const mode of MODES) {
+      const select = `SELECT * FROM secure_tunnels WHERE ends_at > ? AND ${mode}_issuer NOT IN (SELECT value FROM json_each(?))`;
+      const end = async ({ identity, owner }: Row) => {
+        await this.#objectOf(identity).rotate(mode, hashSecret(generateAccessToken(identity)));
+        this.#setIssuer(identity, mode, null);
+        this.#services.events.add(
+          'secure-tunnel.rotated',
+          identity,
+          owner,
+          `${mode}, since its token's holder was unregistered`,
+        );
+      };
+      await Promise.all(this.#sql.exec<Row>(select, Date.now(), JSON.stringify(serials)).toArray().map(end));
+    }
   }
 
   /** A value of null removes its tag. */
@@ -168,6 +196,14 @@ export class Catalog {
     return this.#services.storage.sql;
   }
 
+  #issuerOf({ serial }: Caller): string {
+    return serial ?? this.#services.keyring.adminSerial;
+  }
+
+  #setIssuer(identity: string, mode: Mode, serial: string | null): void {
+    this.#sql.exec(`UPDATE secure_tunnels SET ${mode}_issuer = ? WHERE identity = ?`, serial, identity);
+  }
+
   #checkQuota({ identity, quota }: Caller): void {
     if (quota.bytes !== undefined) {
       throw new Failure(403, 'Secure tunnels are not metered, so they need a key with no quota of bytes.');
@@ -176,8 +212,14 @@ export class Catalog {
     if (this.#openOf(identity).length >= limit) {
       throw new Failure(429, `This key may have ${limit} secure tunnels open. Close one.`);
     }
-    const { span } = this.#sql.exec<{ span: number }>('SELECT COUNT(*) AS span FROM secure_tunnels').one();
-    if (span >= MAX_ROWS) throw new Failure(429, `The hub lists ${MAX_ROWS} secure tunnels. Delete closed ones.`);
+    const count = 'SELECT COUNT(*) AS listed, TOTAL(owner = ?) AS own FROM secure_tunnels';
+    const { listed, own } = this.#sql.exec<{ listed: number; own: number }>(count, identity).one();
+    if (listed >= MAX_ROWS || own >= MAX_ROWS_OF_ONE) {
+      throw new Failure(
+        429,
+        `The hub lists ${MAX_ROWS} secure tunnels, and ${MAX_ROWS_OF_ONE} of one key. Delete closed ones.`,
+      );
+    }
   }
 
   #openOf(owner: string): Row[] {

@@ -1,4 +1,5 @@
 import { systemClock } from '../../protocol/clock.ts';
+import { Budget } from '../../protocol/link/budget.ts';
 import { MiB } from '../../protocol/link/limits.ts';
 import {
   decodeFrame,
@@ -13,6 +14,7 @@ import {
   Violation,
 } from '../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../protocol/websocket.ts';
+import { release, renew } from '../memory.ts';
 import { backlogOf, closeSocket, send } from '../sockets.ts';
 import { MAX_HELD_BYTES, type Pace, PacedQueue } from './paced-queue.ts';
 import { Switchboard, type SwitchboardState } from './switchboard.ts';
@@ -53,6 +55,7 @@ export class Exchange {
   readonly #switchboard: Switchboard;
   readonly #ends: Partial<Record<Mode, End>> = {};
   #settling: ReturnType<typeof setTimeout> | undefined;
+  readonly #budget = new Budget();
   #wasActive = false;
 
   /** `closing` is a socket whose closing woke the object, and which the runtime no longer lists. */
@@ -65,7 +68,10 @@ export class Exchange {
     const state = saved.find(({ atRest }) => atRest)?.atRest?.switchboard ?? options.switchboard;
     this.#switchboard = new Switchboard(state, {
       send: (to, message, frame) => this.#ends[to]?.queue.push(frame ?? encodeFrame(message)),
-      hasRoom: (to) => (this.#ends[to]?.queue.heldBytes ?? 0) < MAX_HELD_BYTES,
+      hasRoom: (to) => {
+        const held = this.#ends[to]?.queue.heldBytes ?? 0;
+        return held < (this.#budget.overdrawn ? CONTROL_ALLOWANCE : MAX_HELD_BYTES);
+      },
       onOverflow: options.onOverflow,
     });
     for (const { socket, mode, wantsFlowControl, atRest } of saved) {
@@ -153,6 +159,8 @@ export class Exchange {
   }
 
   #adviseSender(to: Mode): void {
+    const heldByBoth = Object.values(this.#ends).reduce((sum, { queue }) => sum + queue.heldBytes, 0);
+    this.#budget.hold(heldByBoth - this.#budget.heldBytes);
     const sender = this.#ends[otherEnd(to)];
     const held = this.#ends[to]?.queue.heldBytes ?? 0;
     if (!sender?.wantsFlowControl || sender.isPaused === held > (sender.isPaused ? RESUME_BELOW : PAUSE_ABOVE)) return;
@@ -166,6 +174,7 @@ export class Exchange {
   #markBusy(): void {
     this.#wasActive = true;
     if (this.#settling !== undefined) return;
+    renew(this.#budget, Date.now());
     for (const end of Object.values(this.#ends)) this.#attach(end);
     this.#settling = setTimeout(() => this.#settle(), SETTLE_MS);
   }
@@ -175,7 +184,11 @@ export class Exchange {
     const isBusy = this.#wasActive || ends.some(({ queue }) => queue.heldBytes > 0);
     this.#wasActive = false;
     this.#settling = isBusy ? setTimeout(() => this.#settle(), SETTLE_MS) : undefined;
-    if (isBusy) return;
+    if (isBusy) {
+      renew(this.#budget, Date.now());
+      return;
+    }
+    release(this.#budget);
     for (const end of ends) {
       // Part of a frame may be too large for an attachment.
       const { rest } = end.splitter;

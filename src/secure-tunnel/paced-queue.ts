@@ -1,7 +1,8 @@
 import type { Cancel, Clock } from '../../protocol/clock.ts';
+import { detached } from '../../protocol/link/budget.ts';
 import { KiB, MiB } from '../../protocol/link/limits.ts';
 
-/** For one direction. Two of them, and the runtime's own buffers, must fit in 128 MB. */
+/** For one direction, while the isolate has room. */
 export const MAX_HELD_BYTES = 32 * MiB;
 /** What a frame costs to hold, beyond its bytes. */
 const FRAME_OVERHEAD = 128;
@@ -49,7 +50,7 @@ export class PacedQueue {
   }
 
   push(frame: Uint8Array): void {
-    this.#frames.push(frame);
+    this.#frames.push(this.#frames.length > 0 ? detached(frame) : frame);
     this.#heldBytes += frame.length + FRAME_OVERHEAD;
     if (this.#cancel && this.#heldBytes <= this.#hurryAbove) this.#output.onChange();
     else this.#release();

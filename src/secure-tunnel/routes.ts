@@ -80,7 +80,7 @@ export const secureTunnelRoutes = ({ catalog, accessKeys }: Services): Route[] =
     access: 'PROXY',
     body: z.strictObject({ mode: z.enum(['source', 'destination', 'all']).default('all') }),
     entity: WithTokens,
-    one: ({ caller, subject, body }) => catalog.rotate(catalog.require(caller, subject), body.mode),
+    one: ({ caller, subject, body }) => catalog.rotate(caller, catalog.require(caller, subject), body.mode),
   }),
   route({
     method: 'DELETE',

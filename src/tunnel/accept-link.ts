@@ -9,7 +9,11 @@ import type { Tunnel } from './tunnel.ts';
 /** Checks a bridge's upgrade request, and gives its link to the bridge with the same key. */
 export function acceptLink(tunnel: Tunnel, request: Request, publicUrl: string): Response {
   const credential = tunnel.store.findCredential(basicCredentials(request.headers.get('authorization')));
-  if (!credential) return refuse(request, 'bridge-not-allowed');
+  // These are generated, so the right ones need not wait with the wrong.
+  if (!credential) {
+    const refusal = () => refuse(request, 'bridge-not-allowed');
+    return tunnel.guards.checkGuess(request, () => false, refusal) ?? refusal();
+  }
   const secretKey = request.headers.get(BRIDGE_KEY_HEADER);
   if (!secretKey || !isLinkUpgrade(request)) {
     return refuse(request, 'link-not-understood');

@@ -16,6 +16,9 @@ export interface BridgeFacts {
   replica: boolean;
   guardsHash: string;
   servesTcp: boolean;
+  /** Release 0.1 kept these two for the whole proxy only. */
+  secretHash?: string;
+  expiresAt?: number | null;
   draining: boolean;
 }
 
@@ -33,6 +36,8 @@ export interface RelayFacts {
   stream: string;
   bridge: string;
   username: string;
+  /** Of the secret that the visitor gave. */
+  secretHash?: string;
 }
 
 export interface RelayAttachment {

@@ -1,4 +1,5 @@
 import { LinkClose } from '../../protocol/link/close-codes.ts';
+import { hashSecret } from '../../protocol/secrets.ts';
 import { RemoteBridge } from './remote-bridge.ts';
 import type { Tunnel } from './tunnel.ts';
 
@@ -9,6 +10,7 @@ const TAKEN_OVER = 'Another agent took over this tunnel. To share it, give each 
 export class Bridges {
   readonly #tunnel: Tunnel;
   readonly #byKey = new Map<string, RemoteBridge>();
+  #dead: string[] = [];
   #picks = 0;
   readonly #pickedAt = new WeakMap<RemoteBridge, number>();
 
@@ -38,6 +40,23 @@ export class Bridges {
 
   remove(bridge: RemoteBridge): void {
     if (this.#byKey.get(bridge.facts.key) === bridge) this.#byKey.delete(bridge.facts.key);
+  }
+
+  /** The secrets that the bridges here have. */
+  get secretHashes(): string[] {
+    const { secretHashes: stored } = this.#tunnel.store.record;
+    return [...this].flatMap(({ facts }) => (facts.servesTcp ? (facts.secretHash ?? stored) : []));
+  }
+
+  /** A restarted agent names the bridges that it was before, by their secret keys. They will not be back. */
+  bury(secretKeys: string[]): void {
+    const keys = secretKeys.slice(0, MAX_BRIDGES).map(hashSecret);
+    this.#dead = [...this.#dead, ...keys].slice(-MAX_BRIDGES);
+    for (const key of keys) this.#byKey.get(key)?.end(LinkClose.TakenOver, 'The agent has restarted');
+  }
+
+  isDead(key: string): boolean {
+    return this.#dead.includes(key);
   }
 
   /** Connected, or expected back. */

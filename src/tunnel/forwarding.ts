@@ -55,8 +55,12 @@ export function requestHeaders(
 }
 
 /** As pairs, which a Response takes in one call. */
-export function responseHeaders(list: HeaderList, destination: UpstreamDestination): [string, string][] {
+export function responseHeaders(
+  list: HeaderList,
+  destination: UpstreamDestination,
+  request: Request,
+): [string, string][] {
   const stopsHere = hopByHop(headerValue(list, 'connection'));
   const passed = mapHeaders(list, (name, value) => (stopsHere(name) || name === REFUSAL_HEADER ? undefined : value));
-  return headerPairs(sandboxed(passed, destination));
+  return headerPairs(sandboxed(passed, destination, request));
 }

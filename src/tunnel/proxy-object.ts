@@ -1,4 +1,5 @@
 import { DurableObject } from 'cloudflare:workers';
+import { ADMIN } from '../../protocol/api/permissions.ts';
 import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
@@ -57,7 +58,7 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   override alarm(): void {
-    if (this.#tunnel?.store.record.expiresAt) this.#tunnel.endLinks(LinkClose.Expired, 'The tunnel has expired');
+    this.#tunnel?.expire();
   }
 
   /** Only the registry calls this, for an identity that it holds to be free. */
@@ -82,14 +83,18 @@ export class ProxyObject extends DurableObject<Env> {
     if (store && store.record.allowance !== allowance) store.update({ allowance });
   }
 
-  /** Drops the credentials that one key was given, and the links that used them. */
+  /** Drops the credentials that one key was given, the links that used them, and those links' secrets. */
   revoke(issuer: string): void {
     if (!this.#tunnel) return;
     const { store } = this.#tunnel;
-    const kept = store.record.credentials.filter((credential) => credential.issuer !== issuer);
+    const kept = store.record.credentials.filter((credential) => (credential.issuer ?? ADMIN) !== issuer);
+    if (kept.length === store.record.credentials.length) return;
     store.update({ credentials: kept });
     const isRevoked = (username: string) => !kept.some((credential) => credential.username === username);
-    this.#tunnel.endLinks(LinkClose.Revoked, 'The key that this tunnel was made with was unregistered', isRevoked);
+    const reason = 'The key that this tunnel was made with was unregistered';
+    this.#tunnel.endLinks(LinkClose.Revoked, reason, isRevoked);
+    store.useSecrets(this.#tunnel.bridges.secretHashes);
+    this.#tunnel.tcp.endWithoutSecret(LinkClose.Revoked, reason);
   }
 
   async destroy(onlyIfInactive: boolean): Promise<{ destroyed: boolean; traffic: Traffic }> {
@@ -102,10 +107,10 @@ export class ProxyObject extends DurableObject<Env> {
 
   #open(store: ProxyStore): Tunnel {
     this.ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(HEARTBEAT, HEARTBEAT_ANSWER));
-    this.#tunnel = new Tunnel(this.ctx, store, (state) => {
+    this.#tunnel = new Tunnel(this.ctx, store, (state, hasNewSecret) => {
       // Not awaited: a tunnel serves with or without the registry.
       registry(this.env)
-        .report(store.record.identity, state)
+        .report(store.record.identity, state, hasNewSecret)
         .then((allowance) => allowance !== undefined && this.setAllowance(allowance), console.error);
     });
     return this.#tunnel;

@@ -10,7 +10,7 @@ const KEY = 'proxy';
 export interface StoredCredential {
   username: string;
   passwordHash: string;
-  /** The serial of the key that asked for it. */
+  /** The serial of whoever asked for it. Release 0.1 stored none for the admin and guests. */
   issuer?: string;
 }
 
@@ -28,7 +28,7 @@ export interface ProxySettings {
 export interface ProxyRecord extends ProxySettings {
   version: 1;
   credentials: StoredCredential[];
-  /** Hashes of the secrets that raw TCP visitors may present. Empty for an HTTP tunnel. */
+  /** Hashes of the secrets with which raw TCP visitors may wait for a bridge that has them. Empty for an HTTP tunnel. */
   secretHashes: string[];
   guards: GuardRules;
   expiresAt: number | null;
@@ -80,11 +80,9 @@ export class ProxyStore {
     this.update({ credentials: [...this.#record.credentials, credential].slice(-MAX_CREDENTIALS) });
   }
 
-  /** A replica adds its secret to the others'; any other bridge replaces them. */
-  useSecret(hash: string | undefined, isReplica: boolean): void {
-    const { secretHashes: before } = this.#record;
-    const secretHashes = hash ? [...new Set([...(isReplica ? before : []), hash])].slice(-MAX_CREDENTIALS) : [];
-    if (secretHashes.join() !== before.join()) this.update({ secretHashes });
+  useSecrets(hashes: string[]): void {
+    const secretHashes = [...new Set(hashes)].slice(-MAX_CREDENTIALS);
+    if (secretHashes.join() !== this.#record.secretHashes.join()) this.update({ secretHashes });
   }
 
   acceptsSecret(secret: string | undefined): boolean {

@@ -59,7 +59,8 @@ export class RemoteBridge implements LinkListener, Busy {
   }
 
   takesVisitors(): boolean {
-    return !this.facts.draining && this.load < MAX_STREAMS && this.checkLink();
+    const hasExpired = (this.facts.expiresAt ?? Number.POSITIVE_INFINITY) <= this.#tunnel.clock.now();
+    return !this.facts.draining && !hasExpired && this.load < MAX_STREAMS && this.checkLink();
   }
 
   open(snapshot?: StreamSnapshot): Stream {
@@ -83,7 +84,7 @@ export class RemoteBridge implements LinkListener, Busy {
   /** Takes up a link that was open when the object lost its memory. */
   restore(socket: WebSocket, { bridge, atRest }: LinkAttachment): void {
     const link = new HubLink(this.#tunnel, socket, this, atRest?.heardAt);
-    Object.assign(this.facts, bridge);
+    Object.assign(this.facts, { expiresAt: this.#tunnel.store.record.expiresAt }, bridge);
     if (!atRest) {
       // New code took over in mid-traffic. The greetings on the next link sort out what is left.
       link.close(LinkClose.Restart, 'the hub restarted');
@@ -118,6 +119,7 @@ export class RemoteBridge implements LinkListener, Busy {
       this.#tunnel.letSleep(this);
       this.#streams.resetAll('the agent went away');
     }
+    this.#tunnel.keepTime();
     if (wasConnected) this.#tunnel.report();
   }
 
@@ -174,12 +176,16 @@ export class RemoteBridge implements LinkListener, Busy {
     const problem = guardProblem(guards);
     if (problem) throw new ProtocolError(problem);
     if (secretHash && !/^[0-9a-f]{64}$/.test(secretHash)) throw new ProtocolError('malformed secret hash');
+    bridges.bury((hello.deadKeys ?? []).filter((key) => hashSecret(key) !== this.facts.key));
+    const hasNewSecret = Boolean(secretHash && !store.record.secretHashes.includes(secretHash));
     const joinedAt = bridges.joinTime(hello.joinedAt);
     this.#remember({
       joinedAt,
       replica,
       guardsHash: hashSecret(JSON.stringify(guards)),
       servesTcp: Boolean(secretHash),
+      secretHash,
+      expiresAt: hello.expiresInMs ? this.#tunnel.clock.now() + hello.expiresInMs : null,
     });
     this.#streams.attach((frames) => link.send(frames), hello);
     this.#pausedAt = undefined;
@@ -190,12 +196,15 @@ export class RemoteBridge implements LinkListener, Busy {
       linkFrame(FrameType.Welcome, Greeting.encode({ ...this.#streams.progress, joinedAt, url: this.facts.url })),
     ]);
     if (!this.facts.draining) {
-      store.useSecret(secretHash, replica);
-      this.#tunnel.useGuards(guards, hello.expiresInMs);
+      // Replicas that return together, as after a restart of the hub, keep each other's secrets meanwhile.
+      const others = !replica ? [] : hello.joinedAt ? store.record.secretHashes : bridges.secretHashes;
+      store.useSecrets(secretHash ? [...others, secretHash] : []);
+      this.#tunnel.useGuards(guards);
     }
+    this.#tunnel.keepTime();
     pool.dispatch();
     tcp.onBridgeJoined(this);
-    this.#tunnel.report();
+    this.#tunnel.report(hasNewSecret);
   }
 
   #remember(changes: Partial<BridgeFacts>, atRest?: LinkAttachment['atRest']): void {

@@ -6,9 +6,21 @@ import type { Stream } from '../../protocol/link/stream.ts';
 export class RequestBody {
   #resume: (() => void) | undefined;
   #stopped = false;
+  readonly #parts: Uint8Array[] | undefined;
+
+  /** `parts` is for a body that has been read already. */
+  constructor(parts?: Uint8Array[]) {
+    this.#parts = parts;
+  }
 
   /** `spend` is asked before any bytes pass. Rejects if the visitor breaks off. */
   async pump(request: Request, stream: Stream, spend: (bytes: number) => boolean): Promise<void> {
+    if (this.#parts) {
+      // All at once, which counts them against the budget until the bridge has them.
+      for (const part of this.#parts.splice(0)) if (spend(part.length)) stream.write(FrameType.Data, part);
+      stream.write(FrameType.Data, EMPTY, true);
+      return;
+    }
     const reader = (request.body as ReadableStream<Uint8Array>).getReader({ mode: 'byob' });
     let left = Number(request.headers.get('content-length') ?? Number.POSITIVE_INFINITY);
     let buffer = new Uint8Array(Math.min(left, INITIAL_WINDOW));

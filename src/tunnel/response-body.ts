@@ -14,9 +14,7 @@ export class ResponseBody {
 
   /** `onTaken` runs once the visitor's connection has taken the bytes. */
   write(bytes: Uint8Array, end: boolean, onTaken: () => void): void {
-    // A slow visitor's few bytes must not keep alive the large message that they came in.
-    const own = bytes.length * 8 < bytes.buffer.byteLength ? new Uint8Array(bytes) : bytes;
-    const written = own.length > 0 ? this.#writer.write(own) : undefined;
+    const written = bytes.length > 0 ? this.#writer.write(bytes) : undefined;
     Promise.all([written, end && this.#writer.close()]).then(onTaken, this.#onVisitorGone);
   }
 

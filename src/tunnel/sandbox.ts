@@ -1,6 +1,7 @@
 /** A tunnel under /t/NAME/ shares the hub's origin. These changes to its answers keep it from acting as that origin. */
 import { type HeaderList, mapHeaders } from '../../protocol/headers.ts';
 import type { UpstreamDestination } from '../hosts.ts';
+import { confineChallenges, isBrowser } from './challenges.ts';
 
 /** With no `allow-same-origin`, a page gets an origin of its own, and cannot reach the console's storage. */
 const SANDBOX = ['content-security-policy', 'sandbox allow-scripts allow-forms allow-popups allow-downloads'];
@@ -23,11 +24,16 @@ function confineLocation(location: string, origin: string, prefix: string): stri
   return needsPrefix ? prefix + path : location;
 }
 
-export function sandboxed(headers: HeaderList, { scheme, host, prefix }: UpstreamDestination): HeaderList {
+export function sandboxed(
+  headers: HeaderList,
+  { scheme, host, prefix }: UpstreamDestination,
+  request: Request,
+): HeaderList {
   if (!prefix) return headers;
   const confined = mapHeaders(headers, (name, value) => {
     if (name === 'set-cookie') return confineCookie(value, prefix);
     if (name === 'location') return confineLocation(value, `${scheme}://${host}`, prefix);
+    if (name === 'www-authenticate') return confineChallenges(value, prefix, isBrowser(request));
     return ORIGIN_WIDE.test(name) ? undefined : value;
   });
   return [...confined, ...SANDBOX];

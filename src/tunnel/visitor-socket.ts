@@ -1,5 +1,5 @@
 import { ProtocolError } from '../../protocol/link/close-codes.ts';
-import { type Frame, FrameType } from '../../protocol/link/frames.ts';
+import { type Frame, FrameType, frameSize } from '../../protocol/link/frames.ts';
 import { BATCH_BYTES, MAX_VISITOR_MESSAGE_BYTES } from '../../protocol/link/limits.ts';
 import { MessageAssembler } from '../../protocol/link/message-assembler.ts';
 import { SocketClose } from '../../protocol/link/messages.ts';
@@ -27,8 +27,8 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
   readonly #stream: Stream;
   readonly #socket: WebSocket;
   readonly #assembler: MessageAssembler;
-  /** Frames that are in the socket's backlog, whose credit is not returned yet. */
-  #untaken: Frame[] = [];
+  /** Bytes of the frames that are in the socket's backlog, whose credit is not returned yet. */
+  #untaken = 0;
   #saved = true;
   #closedAt: number | undefined;
 
@@ -95,7 +95,8 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
     } else if (this.#spend('user_write', frame.payload.length)) {
       const message = this.#assembler.add(frame);
       if (message) send(this.#socket, frame.type === FrameType.Text ? decoder.decode(message) : message);
-      if (this.#untaken.push(frame) === 1) this.#returnCredit(FIRST_POLL_MS);
+      this.#untaken += frameSize(frame);
+      if (this.#untaken === frameSize(frame)) this.#returnCredit(FIRST_POLL_MS);
     }
   }
 
@@ -108,12 +109,12 @@ export class VisitorSocket implements StreamHandler, SocketOwner, Busy {
   }
 
   #returnCredit(pollMs: number): void {
-    if (this.#closedAt === undefined && backlogOf(this.#socket) > BATCH_BYTES) {
+    if (this.#closedAt === undefined && backlogOf(this.#socket) > (this.#tunnel.budget.isTight ? 0 : BATCH_BYTES)) {
       this.#tunnel.clock.after(pollMs, () => this.#returnCredit(Math.min(pollMs * 2, SLOWEST_POLL_MS)));
       return;
     }
-    for (const frame of this.#untaken) this.#stream.consume(frame);
-    this.#untaken = [];
+    this.#stream.consumeBytes(this.#untaken);
+    this.#untaken = 0;
   }
 
   #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {

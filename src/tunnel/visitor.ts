@@ -1,7 +1,8 @@
 import { headerValue, isRepeatable } from '../../protocol/headers.ts';
+import { detached } from '../../protocol/link/budget.ts';
 import { ProtocolError } from '../../protocol/link/close-codes.ts';
-import { type Frame, FrameType } from '../../protocol/link/frames.ts';
-import { MAX_PAYLOAD_BYTES } from '../../protocol/link/limits.ts';
+import { type Frame, FrameType, frameSize } from '../../protocol/link/frames.ts';
+import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../protocol/link/limits.ts';
 import { RequestHead, ResponseHead } from '../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../protocol/link/stream.ts';
 import type { Refusal } from '../../protocol/refusals.ts';
@@ -21,6 +22,8 @@ import { VisitorSocket } from './visitor-socket.ts';
 const MAX_SILENCE_MS = 15 * 60_000;
 /** A request that kills every agent it reaches must not go round for ever. */
 const MAX_OFFERS = 3;
+/** A visitor that reads nothing for this long gives up its window, if others need the credit. */
+const MAX_STALL_MS = 60_000;
 const BODYLESS_STATUSES = [204, 205, 304];
 
 /** One HTTP request, from the pool to the last byte of its answer, or to its upgrade. */
@@ -41,7 +44,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   #isWatched = false;
   #activeAt: number;
 
-  constructor(tunnel: Tunnel, request: Request, destination: UpstreamDestination, guards: Guards) {
+  /** `body` is for one that has been read already. */
+  constructor(tunnel: Tunnel, request: Request, destination: UpstreamDestination, guards: Guards, body?: Uint8Array[]) {
     this.#destination = destination;
     this.#guards = guards;
     this.#tunnel = tunnel;
@@ -49,7 +53,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     this.#activeAt = tunnel.clock.now();
     this.#isUpgrade = isUpgrade(request);
     const hasBody = request.body !== null && request.headers.get('content-length') !== '0';
-    this.#requestBody = hasBody && !this.#isUpgrade ? new RequestBody() : undefined;
+    this.#requestBody = hasBody && !this.#isUpgrade ? new RequestBody(body) : undefined;
     this.#head = RequestHead.encode({
       fingerprint: this.fingerprint,
       method: request.method,
@@ -129,6 +133,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   settle(now: number): boolean {
     if (now - this.#activeAt > MAX_SILENCE_MS) this.#fail('upstream-not-reachable');
+    else if (now - this.#activeAt > MAX_STALL_MS && this.#hoardsCredit) this.#leave();
     else this.#bridge?.markBusy();
     this.#watchForLeaving();
     // A harmless request need not wait for its bridge to return while a replica is free.
@@ -137,6 +142,10 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       this.onReset();
     }
     return false;
+  }
+
+  get #hoardsCredit(): boolean {
+    return (this.#stream?.incoming.heldBytes ?? 0) > Math.max(INITIAL_WINDOW, this.#tunnel.budget.freeCredit);
   }
 
   get #mayRepeat(): boolean {
@@ -158,7 +167,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   }
 
   #toResponse(frame: Frame, { status, statusText, headers: list, body }: ResponseHead): Response {
-    const headers = responseHeaders(list, this.#destination);
+    const headers = responseHeaders(list, this.#destination, this.#request);
     const init = { status, statusText: statusText || undefined, headers, encodeBody: 'manual' } as const;
     const contentLength = headerValue(list, 'content-length') ?? null;
     const isBodyless = this.#request.method === 'HEAD' || BODYLESS_STATUSES.includes(status);
@@ -176,7 +185,10 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   }
 
   #upgrade(frame: Frame, head: ResponseHead): Response {
-    const [socket, response] = acceptSocket(this.#tunnel.state, responseHeaders(head.headers, this.#destination));
+    const [socket, response] = acceptSocket(
+      this.#tunnel.state,
+      responseHeaders(head.headers, this.#destination, this.#request),
+    );
     if (this.#stream && this.#bridge) {
       this.#stream.consume(frame);
       new VisitorSocket(this.#tunnel, this.#bridge, this.#stream, socket).markBusy();
@@ -187,14 +199,18 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   }
 
   #passOn(frame: Frame, bytes: Uint8Array): void {
-    const stream = this.#stream;
-    this.#responseBody?.write(bytes, frame.end, () => (frame.end ? this.#finish() : stream?.consume(frame)));
+    const [stream, size, { end }] = [this.#stream, frameSize(frame), frame];
+    // Neither the bytes nor their frame may keep alive the large message that they came in.
+    this.#responseBody?.write(detached(bytes), end, () => (end ? this.#finish() : stream?.consumeBytes(size)));
   }
 
   #spend(direction: 'user_read' | 'user_write', bytes: number): boolean {
     this.#activeAt = this.#tunnel.clock.now();
     const { budget, meter } = this.#tunnel;
-    if (budget.overdrawn) this.#fail('proxy-not-connected');
+    // A small exchange passes even then, since it is gone at once.
+    const stream = this.#stream;
+    const isHolding = stream && stream.incoming.heldBytes + stream.outgoing.waitingBytes > budget.baseWindow;
+    if (isHolding && budget.overdrawn) this.#fail('proxy-not-connected');
     else if (meter.spend(direction, bytes)) return true;
     else this.#fail('traffic-limit-exceeded');
     return false;

@@ -1,8 +1,9 @@
 import { mkdirSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test, vi } from 'vitest';
-import { atEnd, tempDir } from '../support/cleanup.ts';
-import { type Env, portspan, TestHub } from '../support/hub.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { TestHub } from '../support/hub.ts';
+import { machine } from '../support/machine.ts';
 import { tally, times } from '../support/many.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { visit } from '../support/visit.ts';
@@ -11,14 +12,8 @@ import { visit } from '../support/visit.ts';
 const hub = await new TestHub({ domain: 'localhost' }).start();
 const { port } = await new TestUpstream().start();
 
-function machine(env: Env = hub.env, home = tempDir()) {
-  const run = (line: string) => portspan(['--json', ...line.split(' ')], { ...env, PORTSPAN_HOME: home }).finished();
-  atEnd(() => run('boot down'));
-  return { run, one: async (line: string) => (await run(line)).records[0] };
-}
-
 test('bridges are saved, and come back as they were after kill -9', async () => {
-  const { run, one } = machine();
+  const { run, one } = machine(hub.env);
   const { pid, socket } = await one('boot up --bridge --daemon');
   expect([statSync(socket).mode & 0o777, statSync(dirname(socket)).mode & 0o777]).toEqual([0o600, 0o700]);
   expect((await run('boot up --daemon')).stderr).toContain('running already');

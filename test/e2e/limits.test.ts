@@ -6,8 +6,8 @@ import type { ServerResponse } from 'node:http';
 import { Agent } from 'node:http';
 import { expect, test, vi } from 'vitest';
 import WebSocket from 'ws';
-import { linkPath } from '../../protocol/link/handshake.ts';
-import { MAX_STREAMS, MAX_TCP_STREAMS, MiB } from '../../protocol/link/limits.ts';
+import { connectPath, linkPath, STREAM_KEY_HEADER } from '../../protocol/link/handshake.ts';
+import { MAX_STREAMS, MAX_TCP_STREAMS, MiB, SUBPROTOCOL } from '../../protocol/link/limits.ts';
 import { generateSecret } from '../../protocol/secrets.ts';
 import { MAX_POOL_SIZE } from '../../src/tunnel/pool.ts';
 import { TestHub } from '../support/hub.ts';
@@ -15,7 +15,7 @@ import { tally, times } from '../support/many.ts';
 import { linkOptions, rawLink } from '../support/raw-link.ts';
 import { dialTcp, echoOf, readToEnd, serveEcho, tcpTunnel } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
-import { connect, open, refusedUpgrade, sha256, visit } from '../support/visit.ts';
+import { begin, connect, open, refusedUpgrade, sha256, visit } from '../support/visit.ts';
 
 const hub = await new TestHub().start();
 const upstream = await new TestUpstream().start();
@@ -31,12 +31,16 @@ test('streams on a bridge: the rest wait, and are served as those end', async ()
   expect(tally((await Promise.all(waiting)).map(({ status }) => status))).toEqual({ 200: 20 });
 });
 
-test('the pool: far more visitors than it holds are all answered, and the proxy works afterwards', async () => {
+test('the pool: those past its size are refused at once, while those in it still wait', async () => {
   const proxy = await hub.createProxy();
   const agent = new Agent({ maxSockets: MAX_POOL_SIZE + 500 });
-  const answers = await Promise.all(times(MAX_POOL_SIZE + 500, () => visit(proxy.url, { agent })));
-  expect(tally(answers.map(({ status }) => status))).toEqual({ 503: MAX_POOL_SIZE + 500 });
-  expect((await visit((await hub.expose(upstream.port, ['--name', proxy.name])).url)).status).toBe(200);
+  const statuses: unknown[] = [];
+  const answers = times(MAX_POOL_SIZE + 500, async () => statuses.push((await visit(proxy.url, { agent })).status));
+  await vi.waitFor(() => expect(statuses.length).toBeGreaterThanOrEqual(500), { timeout: 60_000, interval: 10 });
+  // That tells those who wait from those who were refused.
+  await hub.api('DELETE', `/api/proxy/${proxy.name}`);
+  await Promise.all(answers);
+  expect(tally(statuses)).toEqual({ 503: 500, 404: MAX_POOL_SIZE });
 });
 
 test('bridges and credentials of a proxy', async () => {
@@ -54,11 +58,16 @@ test('bridges and credentials of a proxy', async () => {
 });
 
 test('TCP connections', async () => {
-  const { port } = await tcpTunnel(hub, await serveEcho());
+  const { port, secret, identity } = await tcpTunnel(hub, await serveEcho());
   for (let opened = 0; opened < MAX_TCP_STREAMS; opened += 32) {
     await Promise.all(times(32, () => echoOf(dialTcp(port), 'x')));
   }
   await expect(readToEnd(dialTcp(port))).rejects.toThrow();
+  // That was the other end's own limit. The hub's is for all of them together.
+  const headers = { authorization: `Bearer ${secret}`, [STREAM_KEY_HEADER]: generateSecret() };
+  expect((await refusedUpgrade(hub.url + connectPath(identity), { protocols: [SUBPROTOCOL], headers })).status).toBe(
+    503,
+  );
 });
 
 test('heads', async () => {
@@ -118,4 +127,10 @@ test('a webhook that is being verified', async () => {
   const body = randomBytes(25e6);
   const headers = { 'x-hub-signature-256': `sha256=${createHmac('sha256', 'secret').update(body).digest('hex')}` };
   expect((await visit(url, { method: 'POST', headers, body })).json().sha256).toBe(sha256(body));
+  const over = begin(url, { method: 'POST', headers: { ...headers, 'content-length': 25e6 + 1 } }).on(
+    'error',
+    () => {},
+  );
+  over.flushHeaders();
+  expect((await once(over, 'response'))[0].statusCode).toBe(413);
 });

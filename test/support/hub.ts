@@ -44,6 +44,8 @@ export async function callApi(address: string, method: string, path: string, opt
 export class TestHub {
   log = '';
   readonly options: HubOptions;
+  /** For the agents that this starts. */
+  trustedCertificate: string | undefined;
   #running: LocalHub | undefined;
 
   constructor(options: Partial<HubOptions> = {}) {
@@ -66,7 +68,11 @@ export class TestHub {
 
   /** What an agent needs to use this hub as its admin. */
   get env(): Env {
-    return { CONNECTION_ADDRESS: this.url, CONNECTION_TOKEN: ADMIN_TOKEN, NODE_EXTRA_CA_CERTS: this.options.tls?.cert };
+    return {
+      CONNECTION_ADDRESS: this.url,
+      CONNECTION_TOKEN: ADMIN_TOKEN,
+      NODE_EXTRA_CA_CERTS: this.trustedCertificate,
+    };
   }
 
   async start(): Promise<this> {
@@ -111,5 +117,6 @@ export class TestHub {
 /** A hub as its users have it: HTTPS, on a domain of its own. */
 export function startHttpsHub(options: Partial<HubOptions> = {}): Promise<TestHub> {
   const { certFile: cert, keyFile: key } = makeCertificate();
-  return new TestHub({ domain: 'hub.test', tls: { cert, key }, ...options }).start();
+  const hub = new TestHub({ domain: 'hub.test', tls: { cert, key }, ...options });
+  return Object.assign(hub, { trustedCertificate: cert }).start();
 }

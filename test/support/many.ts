@@ -2,5 +2,8 @@ export const times = <Result>(count: number, make: (number: number) => Result) =
   Array.from({ length: count }, (_, number) => make(number));
 
 /** How often each value occurs. */
-export const tally = (values: unknown[]) =>
-  Object.fromEntries([...Map.groupBy(values, String)].map(([value, all]) => [value, all.length]));
+export function tally(values: unknown[]) {
+  const counts: Record<string, number> = {};
+  for (const value of values) counts[String(value)] = (counts[String(value)] ?? 0) + 1;
+  return counts;
+}

@@ -12,7 +12,7 @@ import { negotiate } from '../../protocol/api/negotiate.ts';
 import { readBody } from '../../protocol/api/records.ts';
 import { basicCredentials } from '../../protocol/authorization.ts';
 import { type Cidr, isAddressAllowed, parseCidr } from '../../protocol/guards.ts';
-import { maskJson, maskQuery } from '../../protocol/inspector/mask.ts';
+import { maskQuery, maskText } from '../../protocol/inspector/mask.ts';
 import { Budget } from '../../protocol/link/budget.ts';
 import { ProtocolError } from '../../protocol/link/close-codes.ts';
 import { ackFrame, FrameType } from '../../protocol/link/frames.ts';
@@ -97,7 +97,7 @@ test.each<[string, (text: string) => unknown]>([
     'a=1; Path=/x; Domain=y',
     (text) => expect(sandboxed(['set-cookie', text], underPath)[1]).toMatch(/; Path=\/t\/a(\/[^;]*)?$/),
   ],
-  ['{"token":"a\\"b","c":[1,{}]}', (text) => [maskJson(text), maskQuery(text), layOutJson(text), eventsOf(text)]],
+  ['{"token":"a\\"b","c":[1,{}]}', (text) => [maskText(text), maskQuery(text), layOutJson(text), eventsOf(text)]],
   [
     '--b\r\nContent-Disposition: form-data; name="a"\r\n\r\nx\r\n--b--',
     (text) => partsOf(Buffer.from(text), 'multipart/form-data; boundary=b'),

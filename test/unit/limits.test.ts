@@ -27,9 +27,13 @@ test('sign-ins in a minute', () => {
   };
   const later = Date.now() + 3600_000;
   const keyring = withSpent(4999, later);
-  expect(keyring.spend('last', later)).toBe(true);
-  expect(() => keyring.spend('one more', later)).toThrow('Too many sign-ins');
-  expect(withSpent(5000, Date.now() - 1).spend('after the minute', later)).toBe(true);
+  expect(keyring.spend('last', later, 'a')).toBe(true);
+  expect(() => keyring.spend('one more', later, 'b')).toThrow('Too many sign-ins');
+  expect(withSpent(5000, Date.now() - 1).spend('after the minute', later, 'a')).toBe(true);
+  const shared = withSpent(0, later);
+  times(500, (number) => shared.spend(`${number}`, later, 'greedy'));
+  expect(() => shared.spend('one more', later, 'greedy')).toThrow('Too many sign-ins');
+  expect(shared.spend('one more', later, 'modest')).toBe(true);
 });
 
 test('addresses remembered for a rate limit', () => {

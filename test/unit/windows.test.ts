@@ -1,7 +1,7 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Budget } from '../../protocol/link/budget.ts';
-import { type Frame, FrameType } from '../../protocol/link/frames.ts';
+import { type Frame, FrameType, frameSize } from '../../protocol/link/frames.ts';
 import { GROWTH_BUDGET, INITIAL_WINDOW, MAX_WINDOW } from '../../protocol/link/limits.ts';
 import { Pacer } from '../../protocol/link/pacer.ts';
 import { ReceiveWindow } from '../../protocol/link/receive-window.ts';
@@ -35,7 +35,7 @@ test('windows stay within their budget, never stall a reader, and give everythin
         if (action === 'ack') sender.acknowledge(receiver.ack);
         while (action === 'send' && sender.canSend) receiver.receive(unread[unread.push(sender.take() as Frame) - 1]);
         for (const frame of action === 'consume' ? unread.splice(0) : []) {
-          receiver.consume(frame, 0);
+          receiver.consume(frameSize(frame), 0);
           stream.owed -= frame.payload.length;
         }
         const unreadBytes = unread.reduce((sum, frame) => sum + frame.payload.length, 0);

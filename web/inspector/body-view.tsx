@@ -2,7 +2,7 @@ import { Fragment } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
 import { formatBytes } from '../../protocol/format.ts';
 import type { BodyDetail, HeaderPairs } from '../../protocol/inspector/entities.ts';
-import { isSecretName, MASK, maskBody, maskJson } from '../../protocol/inspector/mask.ts';
+import { isSecretName, MASK, maskBody, maskText } from '../../protocol/inspector/mask.ts';
 import { Tabs } from '../shared/ui.tsx';
 import { eventsOf, fromBase64, hexOf, isJson, layOutJson, partsOf, textOf, toBinary } from './bodies.ts';
 
@@ -25,7 +25,10 @@ export function Pairs({ pairs }: { pairs: HeaderPairs }) {
 }
 
 export const fieldsOf = (query: string, reveal: boolean): HeaderPairs =>
-  Array.from(new URLSearchParams(query), ([name, value]) => [name, !reveal && isSecretName(name) ? MASK : value]);
+  Array.from(new URLSearchParams(query), ([name, value]) => [
+    name,
+    reveal ? value : isSecretName(name) ? MASK : maskText(value),
+  ]);
 
 function Json({ text }: { text: string }) {
   const tokens = layOutJson(text);
@@ -68,7 +71,7 @@ export function Content({ bytes, contentType, reveal }: { bytes: Uint8Array; con
   const text = textOf(bytes);
   if (text === undefined) return <pre class="code hex">{hexOf(bytes)}</pre>;
   if (contentType.includes('x-www-form-urlencoded') && !isJson(text)) return <Pairs pairs={fieldsOf(text, reveal)} />;
-  const shown = reveal ? text : maskJson(text);
+  const shown = reveal ? text : maskText(text);
   if (contentType.includes('text/event-stream')) return <Pairs pairs={eventsOf(shown)} />;
   return isJson(shown) ? <Json text={shown} /> : <pre class="code">{shown}</pre>;
 }

@@ -1,14 +1,15 @@
 import type { EventEmitter } from 'node:events';
 import { basicHeader } from '../../../protocol/authorization.ts';
-import { Budget } from '../../../protocol/link/budget.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_KEY_HEADER, CLAIM_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
 import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { Greeting, Offer } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
-import { generateSecret } from '../../../protocol/secrets.ts';
+import { generateSecret, hashSecret } from '../../../protocol/secrets.ts';
+import { leaveNote, readNotes } from '../home/process-notes.ts';
 import type { ProxyAccess } from '../home/saved-proxies.ts';
+import { budget } from '../memory.ts';
 import { Backoff } from './backoff.ts';
 import type { LinkState, TunnelEvents } from './events.ts';
 import { Link, type LinkEnd } from './link.ts';
@@ -34,6 +35,7 @@ export class Bridge {
   readonly #terms: (identity: string) => Partial<Greeting>;
   #dial: (() => void) | undefined;
   #starting: { resolve(): void; reject(error: Error): void } | undefined;
+  #removeNote: (() => void) | undefined;
   #link: Link | undefined;
   #welcomed = false;
   #joinedAt = 0;
@@ -47,7 +49,7 @@ export class Bridge {
     this.#events = events;
     this.#streams = new Multiplexer({
       clock: nodeClock,
-      budget: new Budget(),
+      budget,
       onStream: service.accept?.bind(service),
       onStreamEnd: () => this.#stopIfDrained(),
     });
@@ -66,9 +68,16 @@ export class Bridge {
         this.#streams.signal(FrameType.Recall, Offer.encode({ fingerprint, stream: '', waitMs: 0 })),
       onVisitorEnd: () => this.#stopIfDrained(),
     });
+    // To the hub a restarted replica is one more, unless it says which bridge it was.
+    const subject = hashSecret(`${hub} ${proxy.identity}`).slice(0, 24);
+    const dead = readNotes<string>('bridges', subject).filter(({ isAlive }) => !isAlive);
+    const deadKeys = dead.map(({ content }) => content);
+    for (const note of dead) note.remove();
+    this.#removeNote?.();
+    if (this.#terms(proxy.identity).replica) this.#removeNote = leaveNote('bridges', subject, this.#key);
     this.#dial = () => {
       this.#link = new Link(url, headers, {
-        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says }),
+        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says, deadKeys }),
         onFrame: (frame) => this.#receive(frame),
         onLatency: (milliseconds) => this.#events.emit('latency', milliseconds),
         onEnd: (end) => this.#lose(end),
@@ -99,6 +108,7 @@ export class Bridge {
 
   async #shutDown(error?: Error): Promise<void> {
     this.state = 'closed';
+    this.#removeNote?.();
     for (const timer of this.#timers.values()) clearTimeout(timer);
     this.#streams.flush();
     this.#streams.detach();

@@ -4,11 +4,12 @@
  */
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
+import { budget } from '../memory.ts';
 
 const COLLECT_EVERY_BYTES = 8 * 1024 * 1024;
 
 let isEnabled = false;
-let collect: ((options: { type: 'minor' }) => void) | undefined;
+let collect: ((options?: { type: 'minor' }) => void) | undefined;
 let bytesSince = 0;
 
 /** For the command line. A program that uses the library keeps its own say over its heap. */
@@ -23,5 +24,7 @@ export function noteTraffic(bytes: number): void {
   bytesSince = 0;
   if (!collect) setFlagsFromString('--expose-gc');
   collect ??= runInNewContext('globalThis.gc');
-  collect?.({ type: 'minor' });
+  // Bytes that had to wait have outlived the young generation.
+  if (budget.isTight) collect?.();
+  else collect?.({ type: 'minor' });
 }

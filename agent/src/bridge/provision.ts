@@ -1,6 +1,7 @@
 import { identityOfName } from '../../../protocol/identity.ts';
 import type { Client } from '../client/client.ts';
 import { hasStatus } from '../client/request.ts';
+import { PortspanError } from '../errors.ts';
 import type { ProxyAccess, ProxySlot } from '../home/saved-proxies.ts';
 import type { Bridge } from './bridge.ts';
 
@@ -17,9 +18,12 @@ export async function startOnProxy(
       await bridge.start(client.address, saved);
       return saved;
     } catch (error) {
-      if (!hasStatus(error, 403, 404)) throw error;
+      if (!hasStatus(error, 403, 404, 429)) throw error;
+      if (error instanceof PortspanError && error.code === 'traffic-limit-exceeded') throw error;
     }
   }
+  // Found out first, since a proxy that cannot be remembered would be left behind.
+  slot.checkWritable();
   const proxy = await claim(client, name ?? saved?.name).catch((error) => {
     // The old URL was only a preference, and someone else has it now.
     if (name === undefined && saved && hasStatus(error, 409)) return claim(client, undefined);

@@ -1,4 +1,7 @@
 import { styleText } from 'node:util';
+import { inertJson, printable } from '../../../protocol/printable.ts';
+
+export { printable };
 
 export const LOG_LEVELS = ['silent', 'error', 'warn', 'info', 'debug'] as const;
 export type LogLevel = (typeof LOG_LEVELS)[number];
@@ -7,12 +10,6 @@ export type Style = Parameters<typeof styleText>[0];
 /** Lines are written in batches, since a write per request would slow a busy tunnel. */
 const BATCH_MS = 20;
 const CLEAR_LINE = '\r\x1b[2K';
-/** Control characters, and the ones that reorder text. */
-const UNPRINTABLE = /[\p{Cc}\u202a-\u202e\u2066-\u2069]/gu;
-
-/** Makes text that others wrote safe for a terminal. */
-export const printable = (text: string): string =>
-  text.replace(UNPRINTABLE, (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`);
 
 /** Results on standard output, logs on standard error, and on a terminal a status line below both. */
 export class Output {
@@ -53,7 +50,7 @@ export class Output {
 
   /** One result: `record` under --json, otherwise what `text` makes of it. */
   result(record: object, text: () => string | undefined): void {
-    const line = this.json ? JSON.stringify(record) : text();
+    const line = this.json ? inertJson(record) : text();
     if (line !== undefined) this.line(line);
   }
 

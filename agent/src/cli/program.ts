@@ -58,6 +58,8 @@ export async function run(args: string[], version: string): Promise<void> {
   tuneCollector();
   // A reader such as `head` may leave early, which is no failure.
   process.stdout.on('error', () => process.exit());
+  // A log that cannot be written is no reason to stop serving.
+  process.stderr.on('error', () => {});
   try {
     const [first] = program.parseOptions(args).operands;
     await program.parseAsync(first && LOOKS_LIKE_TARGET.test(first) ? ['http', ...args] : args, { from: 'user' });

@@ -4,7 +4,8 @@ import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { INVITATION_PREFIX } from '../../../protocol/api/sign-in-terms.ts';
 import type { KeyEntity } from '../../../protocol/entities.ts';
-import { homePath } from '../home/files.ts';
+import { weaknessOf } from '../../../protocol/secrets.ts';
+import { checkWritable, homePath } from '../home/files.ts';
 import { expandTilde, generateKeyFiles, isInlineKey, loadPrivateKey, loadPublicKey } from '../home/key-files.ts';
 import { Profile } from '../home/profile.ts';
 import { Authenticator } from './authenticator.ts';
@@ -26,6 +27,7 @@ export async function login(options: LoginOptions): Promise<KeyEntity> {
   const profile = new Profile(options.profile);
   const client = new Client({ address: options.address, token: secret, profile: profile.name, signal });
   await client.healthcheck();
+  checkWritable(profile.path);
 
   const suffix = randomBytes(3).toString('hex');
   const identity = options.identity ?? `${hostname().replace(/\W+/g, '-').replace(/^-/, '').slice(0, 40)}-${suffix}`;
@@ -44,6 +46,8 @@ export async function login(options: LoginOptions): Promise<KeyEntity> {
     throw error;
   });
 
+  const weakness = weaknessOf(secret, 'The admin token');
+  if (weakness) onWarning?.(weakness);
   const { address } = client;
   // Saved before signing in, since the invitation is spent by now.
   profile.update({

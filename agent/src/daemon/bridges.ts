@@ -1,6 +1,7 @@
 import { Failure } from '../../../protocol/api/failure.ts';
 import type { BridgeEntity } from '../../../protocol/entities.ts';
 import { generateIdentity, identityOfName } from '../../../protocol/identity.ts';
+import { generateSecret } from '../../../protocol/secrets.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { hasStatus } from '../client/request.ts';
 import { errorMessage, PortspanError } from '../errors.ts';
@@ -9,6 +10,7 @@ import { makeTunnel } from '../spec/make-tunnel.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import type { Tunnel } from '../tunnel.ts';
+import { offLimits } from './off-limits.ts';
 import type { DaemonState, SavedBridge } from './state.ts';
 
 const MAX_BRIDGES = 1000;
@@ -52,12 +54,13 @@ export class Bridges {
       this.#open(spec).catch((error) => {
         this.#log(`${nameOf(spec)}: ${errorMessage(error)}`);
         // It stays enabled, so that the next start tries again.
-        this.#change(identity, { error: errorMessage(error) });
+        this.#note(identity, { error: errorMessage(error) });
       });
     }
   }
 
-  async create(wanted: TunnelSpec): Promise<BridgeEntity> {
+  /** `serial` is that of the caller's key, unless it is this machine's user. */
+  async create(wanted: TunnelSpec, serial?: string): Promise<BridgeEntity> {
     const spec = pinDown(wanted);
     const identity = identityOfName(nameOf(spec));
     if (this.#find(identity) || this.#running.has(identity)) {
@@ -68,9 +71,19 @@ export class Bridges {
     if (all.size >= MAX_BRIDGES) {
       throw new Failure(429, `There are ${MAX_BRIDGES} bridges. Remove some.`);
     }
+    this.#state.checkWritable();
     const { url, target } = await this.#openNow(spec);
     const { lastIndex, bridges } = this.#state.data;
-    const saved = { index: lastIndex + 1, identity, url, target, spec, enabled: true, error: null };
+    const saved = {
+      index: lastIndex + 1,
+      identity,
+      url,
+      target,
+      spec,
+      enabled: true,
+      error: null,
+      holders: serial ? [serial] : [],
+    };
     try {
       this.#state.update({ lastIndex: saved.index, bridges: [...bridges, saved] });
     } catch (error) {
@@ -80,8 +93,10 @@ export class Bridges {
     return this.#describeWithSecret(saved);
   }
 
-  async connect(subject: string): Promise<BridgeEntity> {
-    const { identity, spec } = this.#require(subject);
+  async connect(subject: string, serial?: string): Promise<BridgeEntity> {
+    const { identity, spec, holders = [] } = this.#require(subject);
+    const isToldSecret = serial && spec.protocol === 'tcp' && !holders.includes(serial);
+    this.#change(identity, { holders: isToldSecret ? [...holders, serial] : holders });
     if (!this.#running.has(identity)) await this.#openNow(spec);
     this.#change(identity, { enabled: true, error: null });
     return this.#describeWithSecret(this.#require(identity));
@@ -100,6 +115,22 @@ export class Bridges {
     this.#state.update({ bridges: this.#state.data.bridges.filter((other) => other !== saved) });
     this.#close(saved.identity);
     return this.#describe(saved);
+  }
+
+  /** Disconnects what unregistered keys made, and replaces the secrets that they knew. */
+  endOrphans(serials: string[]): void {
+    for (const { identity, spec, holders = [] } of this.#state.data.bridges) {
+      if (holders.every((holder) => serials.includes(holder))) continue;
+      const tunnel = this.#running.get(identity);
+      this.#close(identity);
+      void tunnel?.close({ force: true });
+      this.#note(identity, {
+        spec: spec.protocol === 'tcp' ? { ...spec, secret: generateSecret() } : spec,
+        holders: holders.filter((holder) => serials.includes(holder)),
+        enabled: false,
+        error: 'A key that made it, or knew its secret, was unregistered.',
+      });
+    }
   }
 
   async closeAll(force: boolean): Promise<void> {
@@ -124,7 +155,7 @@ export class Bridges {
 
   async #open(spec: TunnelSpec, signal?: AbortSignal): Promise<Tunnel> {
     const identity = identityOfName(nameOf(spec));
-    const tunnel = makeTunnel(spec, { ...this.#connection, signal });
+    const tunnel = makeTunnel(spec, { ...this.#connection, signal, offLimits });
     this.#running.set(identity, tunnel);
     tunnel.on('notice', (message) => this.#log(`${nameOf(spec)}: ${message}`));
     tunnel.on('state', (state, reason) => this.#log(`${nameOf(spec)}: ${state}${reason ? ` (${reason})` : ''}`));
@@ -133,7 +164,7 @@ export class Bridges {
       if (this.#running.get(identity) !== tunnel) return;
       this.#running.delete(identity);
       // Ended by the hub: coming back at the next start could take the name from its new user.
-      if (error) this.#change(identity, { enabled: false, error: error.message });
+      if (error) this.#note(identity, { enabled: false, error: error.message });
     });
     return tunnel.open();
   }
@@ -147,10 +178,20 @@ export class Bridges {
   }
 
   #change(identity: string, changes: Partial<SavedBridge>): void {
-    const bridges = this.#state.data.bridges.map((saved) =>
-      saved.identity === identity ? { ...saved, ...changes } : saved,
-    );
-    this.#state.update({ bridges });
+    this.#state.update({ bridges: this.#with(identity, changes) });
+  }
+
+  /** Nobody waits for this change, so a failure to write it goes to the log. */
+  #note(identity: string, changes: Partial<SavedBridge>): void {
+    try {
+      this.#state.note({ bridges: this.#with(identity, changes) });
+    } catch (error) {
+      this.#log(errorMessage(error));
+    }
+  }
+
+  #with(identity: string, changes: Partial<SavedBridge>): SavedBridge[] {
+    return this.#state.data.bridges.map((saved) => (saved.identity === identity ? { ...saved, ...changes } : saved));
   }
 
   #find(subject: string): SavedBridge | undefined {

@@ -6,14 +6,15 @@ import { getRequestListener } from '@hono/node-server';
 import { type Api, createApi } from '../../../protocol/api/app.ts';
 import { authRoutes } from '../../../protocol/api/auth-routes.ts';
 import { engineRoutes } from '../../../protocol/api/engine-routes.ts';
+import { Failure } from '../../../protocol/api/failure.ts';
 import { Keyring } from '../../../protocol/api/keyring.ts';
 import { adminCaller } from '../../../protocol/api/permissions.ts';
 import { SignIn } from '../../../protocol/api/sign-in.ts';
-import { bearerToken } from '../../../protocol/authorization.ts';
 import type { AgentStatEntity } from '../../../protocol/entities.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { resolveSettings } from '../client/settings.ts';
-import { errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { errorCode, errorMessage, PortspanError, UsageError } from '../errors.ts';
+import { leaveNote } from '../home/process-notes.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
 import { Bridges } from './bridges.ts';
 import { type DaemonPaths, daemonPaths, isRunning, prepareFolders } from './paths.ts';
@@ -63,15 +64,22 @@ export class Daemon {
     }
     const keyring = new Keyring(this.#state.data.keyring, (data) => this.#state.update({ keyring: data }));
     const signIn = new SignIn(keyring);
-    const title = 'Portspan agent';
-    const routes = [...engineRoutes('agent'), ...authRoutes(signIn, keyring), ...daemonRoutes(this.#bridges, this)];
-    const authenticate = (request: Request) => signIn.identify(bearerToken(request.headers.get('authorization')) ?? '');
-    const guarded = createApi({ title, routes, authenticate });
+    const auth = authRoutes(signIn, keyring, {
+      record: (type, subject, _owner, detail = '') => this.#options.log(`${type} ${subject} ${detail}`),
+      onKey: () => this.#bridges.endOrphans(keyring.serials),
+    });
+    const api = {
+      title: 'Portspan agent',
+      routes: [...engineRoutes('agent'), ...auth, ...daemonRoutes(this.#bridges, this)],
+      explain: (error: unknown) => (errorCode(error) === 'file' ? new Failure(500, errorMessage(error)) : undefined),
+    };
+    const guarded = createApi({ ...api, authenticate: (token = '') => signIn.identify(token) });
     try {
-      await this.#serve(createApi({ title, routes, authenticate: async () => adminCaller }), {
+      await this.#serve(createApi({ ...api, authenticate: async () => adminCaller }), {
         path: this.#paths.socket,
       });
       if (listen) await this.#listenOnTcp(guarded, listen);
+      this.#bridges.endOrphans(keyring.serials);
       this.#bridges.restore();
       if (remote) await this.#publish(guarded, remote === true ? undefined : remote);
     } catch (error) {
@@ -103,7 +111,9 @@ export class Daemon {
     const [, host = '127.0.0.1', port] = /^(?:(.+):)?(\d{1,5})$/.exec(where) ?? [];
     if (!(Number(port) < 65536)) throw new UsageError('--listen takes a port, or HOST:PORT.');
     const server = await this.#serve(api, { host: host.replace(/^\[|\]$/g, ''), port: Number(port) });
-    this.#listenUrl = `http://${host}:${(server.address() as AddressInfo).port}`;
+    const taken = String((server.address() as AddressInfo).port);
+    server.once('close', leaveNote('ports', taken, "the agent's own API"));
+    this.#listenUrl = `http://${host}:${taken}`;
   }
 
   async #publish(api: Api, name: string | undefined): Promise<void> {

@@ -39,6 +39,10 @@ export function tellStarter(outcome: Outcome): void {
 
 /** Starts the log afresh once it is full. */
 export function boundLog(): void {
-  const log = fstatSync(process.stderr.fd);
-  if (log.isFile() && log.size > MAX_LOG_BYTES) ftruncateSync(process.stderr.fd);
+  try {
+    const log = fstatSync(process.stderr.fd);
+    if (log.isFile() && log.size > MAX_LOG_BYTES) ftruncateSync(process.stderr.fd);
+  } catch {
+    // A log that cannot be written does not grow.
+  }
 }

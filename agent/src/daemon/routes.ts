@@ -42,7 +42,7 @@ export function daemonRoutes(bridges: Bridges, daemon: { stat(): AgentStatEntity
       summary,
       access: 'BRIDGE',
       entity: BridgeWithSecret,
-      one: ({ subject }) => bridges[act](subject),
+      one: ({ subject, caller }) => bridges[act](subject, caller.serial),
     });
 
   return [
@@ -61,7 +61,7 @@ export function daemonRoutes(bridges: Bridges, daemon: { stat(): AgentStatEntity
       access: 'BRIDGE',
       body: TunnelSpecSchema,
       entity: BridgeWithSecret,
-      one: ({ body }) => bridges.create(body),
+      one: ({ body, caller }) => bridges.create(body, caller.serial),
     }),
     route({
       method: 'DELETE',

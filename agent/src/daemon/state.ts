@@ -1,5 +1,5 @@
 import type { KeyringData } from '../../../protocol/api/keyring.ts';
-import { readStored, writeStored } from '../home/files.ts';
+import { checkWritable, readStored, writeStored } from '../home/files.ts';
 import type { TunnelSpec } from '../spec/tunnel-spec.ts';
 
 export interface SavedBridge {
@@ -13,6 +13,8 @@ export interface SavedBridge {
   /** Whether it connects when the agent starts. */
   enabled: boolean;
   error: string | null;
+  /** The serials of the keys that made it or were told its secret. It ends with any of them. */
+  holders?: string[];
 }
 
 /** Stored format, version 1. */
@@ -41,5 +43,15 @@ export class DaemonState {
     const data = { ...this.#data, ...changes };
     writeStored(this.#path, data);
     this.#data = data;
+  }
+
+  /** For what has happened whether or not it can be written. The next change that succeeds writes it too. */
+  note(changes: Partial<StateData>): void {
+    this.#data = { ...this.#data, ...changes };
+    this.update({});
+  }
+
+  checkWritable(): void {
+    checkWritable(this.#path);
   }
 }

@@ -32,14 +32,14 @@ export function readText(path: string): string {
   return text;
 }
 
-/** Replaces a file in one step, readable by its owner only: a crash leaves the old file or the new one. */
-export function writePrivate(path: string, text: string): void {
+/** Writes a draft beside `path`, readable by its owner only, and hands it to `finish`. */
+function withDraft(path: string, text: string, finish: (draft: string) => void): void {
   const draft = `${path}.${randomUUID()}.tmp`;
   try {
     mkdirSync(dirname(path), { recursive: true, mode: 0o700 });
     try {
       writeFileSync(draft, text, { mode: 0o600, flush: true });
-      renameSync(draft, path);
+      finish(draft);
     } finally {
       rmSync(draft, { force: true });
     }
@@ -47,6 +47,13 @@ export function writePrivate(path: string, text: string): void {
     throw new PortspanError('file', `Cannot write ${path}: ${errorMessage(error)}. Check that its folder is yours.`);
   }
 }
+
+/** Replaces a file in one step: a crash leaves the old file or the new one. */
+export const writePrivate = (path: string, text: string): void =>
+  withDraft(path, text, (draft) => renameSync(draft, path));
+
+/** Throws as `writePrivate` would, before something is done that must then be written down. */
+export const checkWritable = (path: string): void => withDraft(path, ' '.repeat(1024), () => {});
 
 /** Reads a JSON file that we wrote, refusing one that is damaged or from a newer release. */
 export function readStored<Stored extends { version: number }>(

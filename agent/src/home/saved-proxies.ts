@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { Credentials } from '../../../protocol/authorization.ts';
-import { homePath, readStored, writeStored } from './files.ts';
+import { checkWritable, homePath, readStored, writeStored } from './files.ts';
 
 export interface ProxyAccess extends Credentials {
   identity: string;
@@ -30,6 +30,10 @@ export class ProxySlot {
 
   load(): ProxyAccess | undefined {
     return readStored<SavedProxy>(this.#path, 1);
+  }
+
+  checkWritable(): void {
+    checkWritable(this.#path);
   }
 
   save({ identity, name, username, password }: ProxyAccess): void {

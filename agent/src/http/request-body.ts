@@ -1,6 +1,8 @@
+import { detached } from '../../../protocol/link/budget.ts';
 import type { Frame } from '../../../protocol/link/frames.ts';
 import { MiB } from '../../../protocol/link/limits.ts';
 import type { Stream } from '../../../protocol/link/stream.ts';
+import { budget } from '../memory.ts';
 
 /** Until its answer begins, this much of a body is kept, so that a refused request can be sent again. */
 export const MAX_KEPT_BYTES = 8 * MiB;
@@ -28,7 +30,9 @@ export class RequestBody {
   }
 
   push(frame: Frame): void {
-    this.#frames.push(frame);
+    this.#frames.push(
+      this.#frames.length > 0 && budget.isTight ? { ...frame, payload: detached(frame.payload) } : frame,
+    );
     this.#wake?.();
   }
 
@@ -77,8 +81,7 @@ export class RequestBody {
     this.#keptBytes += bytes.length;
     keptByAll += bytes.length;
     if (this.#keptBytes > MAX_KEPT_BYTES || keptByAll > MAX_KEPT_BY_ALL) this.keepNoMore();
-    // A few bytes must not keep alive the large message that they came in.
-    else this.#kept.push(bytes.length * 2 < bytes.buffer.byteLength ? Buffer.from(bytes) : bytes);
+    else this.#kept.push(detached(bytes));
     return bytes;
   }
 }

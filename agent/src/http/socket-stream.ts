@@ -2,7 +2,6 @@ import type { IncomingMessage } from 'node:http';
 import type { createConnection, Socket } from 'node:net';
 import WebSocket from 'ws';
 import { headerPairs } from '../../../protocol/headers.ts';
-import { Budget } from '../../../protocol/link/budget.ts';
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType } from '../../../protocol/link/frames.ts';
 import { MAX_VISITOR_MESSAGE_BYTES } from '../../../protocol/link/limits.ts';
@@ -10,6 +9,7 @@ import { MessageAssembler } from '../../../protocol/link/message-assembler.ts';
 import { SocketClose } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import { CloseCode, isSendableCode } from '../../../protocol/websocket.ts';
+import { budget } from '../memory.ts';
 import { fromNodeHeader } from '../upstream/header-text.ts';
 import type { Exchange } from './exchange.ts';
 import { type Attempt, RefusalWatch } from './refusal-watch.ts';
@@ -23,7 +23,7 @@ export class SocketStream implements StreamHandler, Attempt {
   readonly #stream: Stream;
   readonly #exchange: Exchange;
   readonly #writer: ResponseWriter;
-  readonly #assembler = new MessageAssembler(new Budget());
+  readonly #assembler = new MessageAssembler(budget);
   readonly #onEnd: () => void;
   #socket: WebSocket | undefined;
   /** The upstream's answer, if that was not an upgrade. */
@@ -70,6 +70,7 @@ export class SocketStream implements StreamHandler, Attempt {
   onReset(): void {
     this.#visitorLeft = true;
     this.#socket?.terminate();
+    this.#assembler.release();
     this.#writer.visitorLeft();
     this.#onEnd();
   }

@@ -4,8 +4,11 @@ import { KiB, MiB } from '../../../protocol/link/limits.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
 import type { HttpTunnel } from '../http/http-tunnel.ts';
 import type { Recorder } from '../http/recorder.ts';
+import { budget } from '../memory.ts';
 
 export const MAX_BODY_BYTES = 1 * MiB;
+/** While the streams themselves are short of memory. */
+const TIGHT_BODY_BYTES = 16 * KiB;
 const MAX_MESSAGES = 200;
 const MAX_MESSAGE_BYTES = 16 * KiB;
 
@@ -26,9 +29,10 @@ export class KeptBody {
 
   /** Returns how much more memory it now takes. */
   add(bytes: Uint8Array): number {
-    const [before, wanted] = [this.#buffer?.length ?? 0, Math.min(MAX_BODY_BYTES, this.#length + bytes.length)];
+    const limit = this.#length < this.size ? 0 : budget.isTight ? TIGHT_BODY_BYTES : MAX_BODY_BYTES;
+    const [before, wanted] = [this.#buffer?.length ?? 0, Math.min(limit, this.#length + bytes.length)];
     this.size += bytes.length;
-    if (wanted === this.#length) return 0;
+    if (wanted <= this.#length) return 0;
     if (wanted > before) {
       const larger = Buffer.allocUnsafe(Math.min(MAX_BODY_BYTES, Math.max(wanted, 2 * before)));
       this.#buffer?.copy(larger);

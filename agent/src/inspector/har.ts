@@ -1,7 +1,8 @@
 /** HTTP Archive 1.2. */
 import { isUtf8 } from 'node:buffer';
 import type { BodyDetail, CaptureDetail, HeaderPairs } from '../../../protocol/inspector/entities.ts';
-import { contentTypeOf, maskBody, maskHeaders, maskQuery } from '../../../protocol/inspector/mask.ts';
+import { contentTypeOf, maskBytes, maskHeaders, maskQuery } from '../../../protocol/inspector/mask.ts';
+import { inertJson } from '../../../protocol/printable.ts';
 import { VERSION } from '../../../protocol/version.ts';
 
 const named = (pairs: Iterable<[string, string]>) => Array.from(pairs, ([name, value]) => ({ name, value }));
@@ -17,13 +18,12 @@ function entryOf(capture: CaptureDetail, reveal: boolean): object {
     bodySize: body.size,
   });
   const content = (headers: HeaderPairs, { base64, isPartial }: BodyDetail) => {
-    const [bytes, mimeType] = [Buffer.from(base64, 'base64'), contentTypeOf(headers)];
-    const text = isUtf8(bytes)
-      ? { text: reveal ? bytes.toString() : maskBody(bytes.toString(), mimeType) }
-      : { text: base64, encoding: 'base64' };
+    const [kept, mimeType] = [Buffer.from(base64, 'base64'), contentTypeOf(headers)];
+    const bytes = reveal ? kept : Buffer.from(maskBytes(kept, mimeType));
+    const text = isUtf8(bytes) ? { text: bytes.toString() } : { text: bytes.toString('base64'), encoding: 'base64' };
     return {
       mimeType,
-      size: bytes.length,
+      size: kept.length,
       ...text,
       comment: isPartial ? 'Only part of this body was kept.' : undefined,
     };
@@ -55,7 +55,7 @@ export function* harOf(captures: Iterable<CaptureDetail>, reveal: boolean): Gene
   let separator = '';
   yield `{"log":{"version":"1.2","creator":${JSON.stringify({ name: 'Portspan', version: VERSION })},"entries":[`;
   for (const capture of captures) {
-    yield separator + JSON.stringify(entryOf(capture, reveal));
+    yield separator + inertJson(entryOf(capture, reveal));
     separator = ',\n';
   }
   yield ']}}\n';

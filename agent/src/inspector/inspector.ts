@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { errorMessage, PortspanError } from '../errors.ts';
+import { leaveNote } from '../home/process-notes.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
 import type { Tunnel } from '../tunnel.ts';
 import { CaptureStore } from './capture-store.ts';
@@ -42,7 +43,9 @@ export class Inspector implements AsyncDisposable {
         );
       });
     }
-    this.url = `http://127.0.0.1:${(this.#server.address() as AddressInfo).port}`;
+    const { port } = this.#server.address() as AddressInfo;
+    this.#server.once('close', leaveNote('ports', String(port), 'an inspector'));
+    this.url = `http://127.0.0.1:${port}`;
     return this;
   }
 

@@ -1,8 +1,9 @@
 /** The part of ngrok's local API that scripts use, in its shapes. Nothing is masked here, since scripts need the values. */
 import { STATUS_CODES } from 'node:http';
-import { Hono } from 'hono';
+import { type Context, Hono } from 'hono';
 import { HTTPException } from 'hono/http-exception';
 import { type HeaderList, headerPairs, headerValue } from '../../../protocol/headers.ts';
+import { inertJson } from '../../../protocol/printable.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
 import type { Tunnel } from '../tunnel.ts';
 import type { Capture, KeptBody } from './capture.ts';
@@ -11,6 +12,9 @@ import { replay } from './replay.ts';
 
 const proto = 'HTTP/1.1';
 const NANOSECONDS_PER_MS = 1e6;
+
+const answer = (context: Context, value: object) =>
+  context.body(inertJson(value), 200, { 'content-type': 'application/json' });
 
 export function requireCapture(store: CaptureStore, id: unknown): Capture {
   const capture = typeof id === 'string' ? store.find(id) : undefined;
@@ -99,12 +103,12 @@ export function ngrokApi(store: CaptureStore, openTunnels: () => Tunnel[]): Hono
       const chosen = store.all.filter(
         ({ tunnel }) => !tunnel_name || tunnel_name === 'command_line' || tunnel.name === tunnel_name,
       );
-      return context.json({
+      return answer(context, {
         uri: '/api/requests/http',
         requests: chosen.slice(0, Number(limit) || undefined).map(requestOf),
       });
     })
-    .get('/requests/http/:id', (context) => context.json(requestOf(requireCapture(store, context.req.param('id')))))
+    .get('/requests/http/:id', (context) => answer(context, requestOf(requireCapture(store, context.req.param('id')))))
     .post('/requests/http', async (context) => {
       const { id, tunnel_name } = await context.req.json();
       const tunnel = tunnel_name ? requireTunnel(tunnel_name) : undefined;

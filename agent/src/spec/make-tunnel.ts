@@ -2,6 +2,7 @@ import { UsageError } from '../errors.ts';
 import { type ExposeOptions, HttpTunnel } from '../http/http-tunnel.ts';
 import { type ExposeTcpOptions, TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import type { TunnelOptions } from '../tunnel.ts';
+import type { DialOptions } from '../upstream/options.ts';
 import type { TunnelSpec } from './tunnel-spec.ts';
 
 const FOR_BOTH = [
@@ -19,7 +20,7 @@ const FOR_TCP = ['secret', 'resume_timeout'];
 const toCamelCase = (key: string): string => key.replace(/_(\w)/g, (_, letter: string) => letter.toUpperCase());
 
 /** Checks a spec, and makes its tunnel without opening it. */
-export function makeTunnel(spec: TunnelSpec, base: TunnelOptions): HttpTunnel | TcpTunnel {
+export function makeTunnel(spec: TunnelSpec, base: TunnelOptions & DialOptions): HttpTunnel | TcpTunnel {
   const isTcp = spec.protocol === 'tcp';
   const given = Object.entries(spec).filter(([, value]) => value !== undefined);
   // A setting for the other protocol would do nothing, which for a guard would be dangerous.

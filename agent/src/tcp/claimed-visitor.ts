@@ -18,7 +18,7 @@ export class ClaimedVisitor {
   #dialing: Promise<void> | undefined;
   #link: Link | undefined;
 
-  constructor(host: ServiceHost, dialer: Dialer, options: Pick<TcpStreamOptions, 'budget' | 'resumeTimeoutMs'>) {
+  constructor(host: ServiceHost, dialer: Dialer, options: Pick<TcpStreamOptions, 'resumeTimeoutMs'>) {
     this.#host = host;
     this.#dialer = dialer;
     this.stream = new TcpStream({ ...options, traffic: host.traffic, closesWhenDone: false });

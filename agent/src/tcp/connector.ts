@@ -2,7 +2,6 @@ import { EventEmitter, once } from 'node:events';
 import { type AddressInfo, createServer, type Server } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
 import { identityOfName } from '../../../protocol/identity.ts';
-import { Budget } from '../../../protocol/link/budget.ts';
 import { connectPath } from '../../../protocol/link/handshake.ts';
 import { MAX_TCP_STREAMS, TCP_RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { normalizeAddress } from '../client/address.ts';
@@ -30,7 +29,6 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
   port = 0;
   readonly #options: ConnectOptions;
   readonly #url: string;
-  readonly #budget = new Budget();
   readonly #streams = new Set<TcpStream>();
   #server: Server | undefined;
 
@@ -84,7 +82,6 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
     const stream = visit(local, {
       url: new URL(this.#url),
       secret: this.#options.secret,
-      budget: this.#budget,
       resumeTimeoutMs: this.#options.resumeTimeoutMs ?? TCP_RESUME_WINDOW_MS,
       onPause: (reason) => this.emit('notice', `Paused (${reason}). Reconnecting…`),
       onResume: () => this.emit('notice', 'Resumed.'),

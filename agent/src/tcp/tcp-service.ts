@@ -1,4 +1,3 @@
-import { Budget } from '../../../protocol/link/budget.ts';
 import { MAX_TCP_STREAMS } from '../../../protocol/link/limits.ts';
 import type { Greeting, Offer } from '../../../protocol/link/messages.ts';
 import { hashSecret } from '../../../protocol/secrets.ts';
@@ -18,7 +17,6 @@ export class TcpService implements Service {
   secret = '';
   readonly #dialer: Dialer;
   readonly #options: TcpServiceOptions;
-  readonly #budget = new Budget();
   /** By the hash of the visitor's stream key. */
   readonly #visitors = new Map<string, ClaimedVisitor>();
   #host: ServiceHost | undefined;
@@ -62,7 +60,7 @@ export class TcpService implements Service {
     if (known && !known.stream.isOver) return void known.claim(fingerprint);
     // Streams that wait to resume count here and not in the hub, hence the margin.
     if (!host || !this.#takesNew || this.load >= 2 * MAX_TCP_STREAMS) return;
-    const visitor = new ClaimedVisitor(host, this.#dialer, { ...this.#options, budget: this.#budget });
+    const visitor = new ClaimedVisitor(host, this.#dialer, this.#options);
     const startedAt = performance.now();
     this.#visitors.set(key, visitor);
     visitor.claim(fingerprint);

@@ -1,6 +1,5 @@
 import type { Socket } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
-import type { Budget } from '../../../protocol/link/budget.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { EMPTY, type Frame, FrameType } from '../../../protocol/link/frames.ts';
 import type { Progress } from '../../../protocol/link/messages.ts';
@@ -9,6 +8,7 @@ import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import type { Link, LinkEnd } from '../bridge/link.ts';
 import { nodeClock } from '../bridge/node-clock.ts';
 import { PortspanError } from '../errors.ts';
+import { budget } from '../memory.ts';
 import { resetSocket } from '../reset-socket.ts';
 
 /** An idle hub notices nothing, so now and then each end gives it cause to check on the other. */
@@ -29,7 +29,6 @@ export const socketEnd = (socket: Socket): LocalEnd => ({
 });
 
 export interface TcpStreamOptions {
-  budget: Budget;
   resumeTimeoutMs: number;
   traffic?: { down: number; up: number };
   /** The visitor's end says when all is delivered. The bridge's waits for that, in case its last ACK was lost. */
@@ -51,7 +50,7 @@ export class TcpStream implements StreamHandler {
 
   constructor(options: TcpStreamOptions) {
     this.#options = options;
-    this.#streams = new Multiplexer({ clock: nodeClock, budget: options.budget });
+    this.#streams = new Multiplexer({ clock: nodeClock, budget });
     this.ended = new Promise((resolve) => {
       this.#resolve = resolve;
     });

@@ -1,4 +1,3 @@
-import type { Budget } from '../../../protocol/link/budget.ts';
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
@@ -12,7 +11,6 @@ import { type LocalEnd, TcpStream } from './tcp-stream.ts';
 export interface VisitOptions {
   url: URL;
   secret: string;
-  budget: Budget;
   resumeTimeoutMs: number;
   onPause(reason: string): void;
   onResume(): void;

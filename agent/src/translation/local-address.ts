@@ -1,7 +1,6 @@
-import { isLoopbackHost } from '../network.ts';
+import { isThisMachine } from '../network.ts';
 import { authorityOf, type Target } from '../upstream/target.ts';
 
-const isThisMachine = (hostname: string): boolean => isLoopbackHost(hostname) || /^(0\.0\.0\.0|::)$/.test(hostname);
 const withoutBrackets = (hostname: string): string => hostname.replace(/^\[|\]$/g, '');
 
 /** The names that an upstream knows itself by. */

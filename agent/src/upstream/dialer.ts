@@ -1,12 +1,18 @@
-import { connect, isIP, type Socket } from 'node:net';
+import { connect, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
 import { errorCode, errorMessage, isTlsError, PortspanError } from '../errors.ts';
+import { sparingReads } from '../memory.ts';
 import { addressOptions, CONNECT_TIMEOUT_MS } from '../network.ts';
 import { addressProblem } from './address-rules.ts';
 import type { DialOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';
 
 const COMPLAINT_INTERVAL_MS = 10_000;
+
+export function checkLimits(target: Target, { offLimits }: DialOptions): void {
+  const problem = offLimits?.(target);
+  if (problem) throw new PortspanError('upstream-refused', problem);
+}
 
 /** The only way to an upstream. Its address comes from the user alone, and is checked at each connection. */
 export class Dialer {
@@ -25,11 +31,13 @@ export class Dialer {
     // A literal address is never looked up, so this is its only check.
     const refusal = target.kind === 'tcp' && isIP(target.host) && this.#refusal(target.host);
     if (refusal) throw refusal;
+    checkLimits(target, options);
   }
 
   dial(allowHalfOpen = false): Promise<Socket> {
     return new Promise((resolve, reject) => {
-      const socket = this.#open(allowHalfOpen);
+      checkLimits(this.target, this.#options);
+      const socket: Socket = this.#open({ allowHalfOpen, ...sparingReads(() => socket) });
       const timer = setTimeout(() => socket.destroy(new Error('no answer in 10 s')), CONNECT_TIMEOUT_MS);
       socket.on('error', (error) => {
         clearTimeout(timer);
@@ -68,14 +76,14 @@ export class Dialer {
     return `${where} did not answer properly: ${errorMessage(error).trim()}`;
   }
 
-  #open(allowHalfOpen: boolean): Socket {
+  #open(settings: { allowHalfOpen: boolean; onread: OnReadOpts }): Socket {
     const { target } = this;
-    if (target.kind !== 'tcp') return connect({ path: target.path, allowHalfOpen });
+    if (target.kind !== 'tcp') return connect({ path: target.path, ...settings });
     const addresses = addressOptions(target.host, (found) => {
       const allowed = found.filter(({ address }) => !this.#refusal(address));
       return allowed.length > 0 ? allowed : (found[0] && this.#refusal(found[0].address)) || new Error('no address');
     });
-    const where = { host: target.host, port: target.port, ...addresses, allowHalfOpen };
+    const where = { host: target.host, port: target.port, ...addresses, ...settings };
     if (!target.tls) return connect(where);
     return connectTls({
       ...where,
@@ -86,7 +94,12 @@ export class Dialer {
   }
 
   #refusal(address: string): PortspanError | undefined {
-    const problem = addressProblem(address, this.#options.allowPublicUpstream ?? false);
+    const { target } = this;
+    const problem =
+      addressProblem(address, this.#options.allowPublicUpstream ?? false) ??
+      (target.kind === 'tcp' && address !== target.host
+        ? this.#options.offLimits?.({ ...target, host: address })
+        : undefined);
     return problem ? new PortspanError('upstream-refused', problem) : undefined;
   }
 }

@@ -1,4 +1,8 @@
+import type { Target } from './target.ts';
+
 export interface DialOptions {
+  /** @internal Why a target may not be used. It is asked again at each connection, since links and ports change. */
+  offLimits?(target: Target): string | undefined;
   /** Permits an upstream outside loopback and the private ranges. Link-local addresses stay refused. */
   allowPublicUpstream?: boolean;
   /** PEM certificates to trust for an HTTPS upstream, instead of the usual ones. */

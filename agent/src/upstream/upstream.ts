@@ -1,6 +1,6 @@
 import { nodeClock } from '../bridge/node-clock.ts';
 import { Connections } from './connections.ts';
-import { Dialer } from './dialer.ts';
+import { checkLimits, Dialer } from './dialer.ts';
 import { FolderServer } from './folder-server.ts';
 import type { UpstreamOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';
@@ -20,6 +20,7 @@ export class Upstream {
   readonly #files: FolderServer | undefined;
 
   constructor(target: Target, options: UpstreamOptions, { notify, onLoss }: UpstreamListener) {
+    checkLimits(target, options);
     this.#files = target.kind === 'folder' ? new FolderServer(target.path, options.spa ?? false) : undefined;
     const dialled: Target = this.#files ? { kind: 'socket', path: this.#files.socketPath } : target;
     this.dialer = new Dialer(dialled, options, notify, describeTarget(target));

@@ -35,7 +35,7 @@ export function webhookVerifier(
   webhooks: string[],
   headers: Headers,
   now: number,
-): ((body: Uint8Array) => boolean) | undefined {
+): ((body: Uint8Array[]) => boolean) | undefined {
   const candidates = webhooks.flatMap((text) => {
     const webhook = splitWebhook(text);
     if (!webhook) return [];
@@ -46,7 +46,9 @@ export function webhookVerifier(
   if (candidates.length === 0) return undefined;
   return (body) =>
     candidates.some(({ prefix, signatures, secret }) => {
-      const expected = createHmac('sha256', secret).update(prefix).update(body).digest('hex');
+      const hmac = createHmac('sha256', secret).update(prefix);
+      for (const part of body) hmac.update(part);
+      const expected = hmac.digest('hex');
       return signatures.some((signature) => sameSecret(signature, expected));
     });
 }

@@ -108,7 +108,7 @@ export class Relay implements Busy {
 
   #countBacklog(): void {
     const held = Object.values(this.#links).reduce((sum, link) => sum + (link.isOpen ? backlogOf(link.socket) : 0), 0);
-    this.#tunnel.budget.heldBytes += held - this.#heldBytes;
+    this.#tunnel.budget.hold(held - this.#heldBytes);
     this.#heldBytes = held;
   }
 

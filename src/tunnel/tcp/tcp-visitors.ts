@@ -4,7 +4,7 @@ import { LinkClose } from '../../../protocol/link/close-codes.ts';
 import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
 import { MAX_TCP_STREAMS, SUBPROTOCOL } from '../../../protocol/link/limits.ts';
 import { REFUSALS, type Refusal } from '../../../protocol/refusals.ts';
-import { hashSecret } from '../../../protocol/secrets.ts';
+import { hashSecret, isUnguessable } from '../../../protocol/secrets.ts';
 import { refuse } from '../../refuse.ts';
 import { acceptSocket, isLinkUpgrade, isUpgrade } from '../../sockets.ts';
 import type { RelayAttachment, RelayFacts } from '../attachments.ts';
@@ -16,10 +16,13 @@ import { Relay } from './relay.ts';
 /** The head start that each bridge has over the next busier one. */
 const HEAD_START_MS = 300;
 
+const secretOf = (request: Request): string => bearerToken(request.headers.get('authorization')) ?? '';
+
 interface Waiting extends Pairable {
   request: Request;
   fingerprint: string;
   stream: string;
+  secretHash: string;
   /** The only bridge that may claim a visitor which is resuming. */
   pinnedTo: string | null;
   /** Keys of the bridges that may claim it. */
@@ -41,7 +44,7 @@ export class TcpVisitors {
 
   admit(request: Request): Response | Promise<Response> {
     const { pool } = this.#tunnel;
-    const refused = this.#check(request);
+    const refused = this.#checkGuess(request) ?? this.#check(request);
     if (refused) return refused;
     // A plain request only checks the secret.
     if (!isUpgrade(request)) return Response.json([OK_CHUNK]);
@@ -55,6 +58,7 @@ export class TcpVisitors {
         request,
         fingerprint: crypto.randomUUID(),
         stream,
+        secretHash: hashSecret(secretOf(request)),
         pinnedTo: request.headers.get(BRIDGE_HEADER),
         offeredTo: new Set(),
         // The pool only keeps the time: offers go to many bridges, and are made below.
@@ -81,7 +85,8 @@ export class TcpVisitors {
       ({ fingerprint }) => claim === `${store.record.identity}|${fingerprint}`,
     );
     if (!visitor?.offeredTo.has(bridge)) return refuse(request, 'claim-refused');
-    const relay = this.#relayFor({ fingerprint: visitor.fingerprint, stream: visitor.stream, bridge, username });
+    const { fingerprint, stream, secretHash } = visitor;
+    const relay = this.#relayFor({ fingerprint, stream, secretHash, bridge, username });
     const [visitorSocket, visitorResponse] = acceptSocket(state, {
       'sec-websocket-protocol': SUBPROTOCOL,
       [BRIDGE_HEADER]: bridge,
@@ -115,11 +120,37 @@ export class TcpVisitors {
     for (const relay of [...this.#relays.values()]) if (isChosen(relay.facts)) relay.end(code, reason);
   }
 
+  /** Ends the streams, and refuses the visitors, whose secret is no longer the proxy's. */
+  endWithoutSecret(code: number, reason: string): void {
+    const { secretHashes } = this.#tunnel.store.record;
+    for (const visitor of [...this.#waiting.values()]) {
+      if (!secretHashes.includes(visitor.secretHash)) visitor.refuse('secret-not-accepted');
+    }
+    this.end(code, reason, ({ secretHash = '' }) => !secretHashes.includes(secretHash));
+  }
+
+  /** A visitor that resumes names its bridge, which a guesser cannot, and so is not held up by one at its address. */
+  #checkGuess(request: Request): Response | undefined {
+    const { guards, store, bridges } = this.#tunnel;
+    const [secret, pinnedTo] = [secretOf(request), request.headers.get(BRIDGE_HEADER)];
+    const isRight = () => store.acceptsSecret(secret);
+    if ((isUnguessable(secret) || bridges.has(pinnedTo ?? '')) && isRight()) return undefined;
+    const refused =
+      guards.checkConnection(request) ??
+      guards.checkGuess(request, isRight, () => refuse(request, 'secret-not-accepted'));
+    // Its bridge may only be away, and a 4xx would end the stream.
+    return refused?.status === 429 && pinnedTo ? refuse(request, 'proxy-not-connected') : refused;
+  }
+
   #check(request: Request): Response | undefined {
     const { guards, store, meter } = this.#tunnel;
     const refused = guards.checkConnection(request);
     if (refused) return refused;
-    if (!store.acceptsSecret(bearerToken(request.headers.get('authorization')))) {
+    // A secret whose bridge is away is good for waiting, unless others serve without it.
+    const present = this.#tunnel.bridges.secretHashes;
+    const mayWait = present.length === 0 || request.headers.has(BRIDGE_HEADER);
+    const secret = secretOf(request);
+    if (!store.acceptsSecret(secret) || !(mayWait || present.includes(hashSecret(secret)))) {
       return refuse(request, 'secret-not-accepted');
     }
     return meter.exhausted ? refuse(request, 'traffic-limit-exceeded') : undefined;
@@ -128,6 +159,7 @@ export class TcpVisitors {
   /** A bridge that is away may be back, unless another has the proxy to itself. */
   #isGone(key: string): boolean {
     const { bridges } = this.#tunnel;
+    if (bridges.isDead(key)) return true;
     return !bridges.has(key) && [...bridges].some(({ facts, paused }) => !paused && !facts.replica && !facts.draining);
   }
 
@@ -140,7 +172,8 @@ export class TcpVisitors {
     }
   }
 
-  #offer({ fingerprint, stream, pinnedTo, offeredTo }: Waiting): void {
+  #offer({ fingerprint, stream, secretHash, pinnedTo, offeredTo }: Waiting): void {
+    if (!this.#tunnel.bridges.secretHashes.includes(secretHash)) return;
     const loadOf = ({ facts: { key } }: RemoteBridge) =>
       [...this.#relays.values()].filter(({ facts }) => facts.bridge === key).length;
     const eligible = [...this.#tunnel.bridges]

@@ -111,8 +111,8 @@ export function addKeyCommands(program: Command, context: Context): void {
 
   key
     .command('unregister')
-    .description('remove a key, which ends its tokens and its tunnels')
-    .argument('<identity>')
+    .description('remove a key, which ends its tunnels and all that it gave out')
+    .argument('<identity>', 'or @admin, to end what admin tokens gave out')
     .addOption(agentFlag())
     .action(async (identity: string, flags: AgentFlag) => {
       report(await (await context.clientFor(flags)).keys.unregister(identity), 'Unregistered');

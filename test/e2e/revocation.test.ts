@@ -1,0 +1,253 @@
+/** Whatever is handed out ends with its issuer, and nobody speaks for another. */
+import { once } from 'node:events';
+import { mkdirSync, rmSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { identityOfName } from '../../protocol/identity.ts';
+import { connectPath, linkPath } from '../../protocol/link/handshake.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { callApi, portspan, TestHub } from '../support/hub.ts';
+import { makeKey, newUser } from '../support/keys.ts';
+import { machine } from '../support/machine.ts';
+import { linkOptions, rawLink } from '../support/raw-link.ts';
+import { handshake, rawEnd, tunnelUrl } from '../support/secure-tunnel.ts';
+import { dialTcp, echoOf, readToEnd, serveEcho, tcpPairs, tcpTunnel } from '../support/tcp.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { open, refusedUpgrade, visit } from '../support/visit.ts';
+
+const variables = { PORTSPAN_GATEWAY: 'open', PORTSPAN_HOSTNAMES: 'app.example.org' };
+const hub = await new TestHub({ variables }).start();
+const upstream = await new TestUpstream().start();
+const { publicPem } = makeKey();
+
+const post = async (path: string, body: object, token?: string, on = hub) =>
+  (await on.api('POST', path, { body, token })).entity;
+const invite = (token?: string, on = hub) => post('/api/engine/invitation', { permissions: ['PROXY'] }, token, on);
+const redeem = async (code: string, identity: string, on = hub) =>
+  (await on.api('POST', '/api/auth/redeem', { body: { code, identity, key: publicPem }, token: null })).status;
+const unregister = (identity: string, on = hub) => on.api('DELETE', `/api/engine/key/${identity}`);
+const secretOpens = async (name: string, secret: string) =>
+  (await hub.api('GET', connectPath(name), { token: secret })).status;
+
+describe.concurrent('what is handed out', () => {
+  test('by a MASTER key is logged, and ends with that key', async () => {
+    const { identity, token } = await newUser(hub.url, ['MASTER']);
+    const theirs = await post('/api/secure-tunnel', { services: ['SSH'] });
+    const { code } = await invite(token);
+    const accessKey = await post('/api/engine/access-key', { owner: '@admin' }, token);
+    const link = await post('/api/auth/link', {}, token);
+    const proxy = await post(`/api/proxy/${(await hub.createProxy()).name}/credential`, {}, token);
+    const rotated = await post(`/api/secure-tunnel/${theirs.identity}/rotate`, { mode: 'source' }, token);
+    await post('/api/auth/token', {}, token);
+    const logged = (await hub.api('GET', '/api/event')).entities.filter((event) =>
+      JSON.stringify(event).includes(identity),
+    );
+    expect(logged.map(({ type }) => type)).toEqual(
+      expect.arrayContaining([
+        'invitation.created',
+        'access-key.issued',
+        'console-link.issued',
+        'credential.issued',
+        'token.issued',
+      ]),
+    );
+    expect((await hub.api('GET', '/api/engine/access-key')).text).toContain(accessKey.access_key_id);
+
+    await unregister(identity);
+    expect(await redeem(code, 'back-in')).toBe(401);
+    expect((await hub.api('GET', '/api/engine/access-key')).text).not.toContain(accessKey.access_key_id);
+    expect((await hub.api('POST', '/api/auth/enter', { body: { code: link.code } })).status).toBe(401);
+    expect((await refusedUpgrade(hub.url + linkPath(proxy.identity), linkOptions(proxy))).status).toBe(403);
+    expect((await refusedUpgrade(tunnelUrl(hub, 'source'), handshake(rotated.source_token))).status).toBe(403);
+    await rawEnd(hub, theirs, 'destination');
+  });
+
+  test('by an admin token ends when that changes, or at "key unregister @admin"', async () => {
+    const own = await new TestHub().start();
+    const [proxy, { code }, member] = [
+      await own.createProxy(),
+      await invite(undefined, own),
+      await newUser(own.url, ['PROXY']),
+    ];
+    const members = await post('/api/proxy', {}, member.token, own);
+    await post('/api/engine/access-key', { owner: member.identity }, undefined, own);
+    const token = 'another-admin-token-for-tests';
+    own.options.adminToken = token;
+    await own.restart();
+    expect(await redeem(code, 'late', own)).toBe(401);
+    expect((await own.api('GET', '/api/engine/access-key', { token })).entities).toEqual([]);
+    const { closed } = await rawLink(own.url, proxy);
+
+    expect(
+      (await portspan(['key', 'unregister', '@admin'], { ...own.env, CONNECTION_TOKEN: token }).finished()).code,
+    ).toBe(0);
+    expect((await closed).code).toBe(4003);
+    await rawLink(own.url, members);
+    await rawLink(own.url, await post(`/api/proxy/${proxy.name}/credential`, {}, token, own));
+  });
+
+  test("an invitee cannot take a former member's identity, and keeps the invitation", async () => {
+    const { identity } = await newUser(hub.url, ['PROXY']);
+    await unregister(identity);
+    const { code } = await invite();
+    expect([await redeem(code, identity), await redeem(code, 'newcomer')]).toEqual([409, 200]);
+  });
+
+  test("a replica's secret ends with its key, also on the replica that stays", async () => {
+    const { identity, token } = await newUser(hub.url, ['MASTER']);
+    const [flags, echo] = [['--name', 'db', '--replica'], await serveEcho()];
+    const stays = await hub.serve(['tcp', echo, ...flags]);
+    const leaves = await tcpTunnel(hub, echo, { flags, agentEnv: { CONNECTION_TOKEN: token } });
+    const sockets = [dialTcp(leaves.port), dialTcp(leaves.port)];
+    for (const socket of sockets) await echoOf(socket, 'x');
+    const ends = sockets.map((socket) => expect(readToEnd(socket)).rejects.toThrow());
+    await unregister(identity);
+    await Promise.all(ends);
+    expect([await secretOpens('db', leaves.secret), await secretOpens('db', stays.secret)]).toEqual([403, 200]);
+    expect((await hub.api('GET', '/api/event')).text).toContain('secret.issued');
+  });
+
+  test('and with its bridge; a restarted replica fails its old streams at once', async () => {
+    const env = { PORTSPAN_HOME: tempDir() };
+    const flags = ['--name', 'lone', '--replica'];
+    const first = await tcpPairs(hub, { flags, agentEnv: env, sharedFlags: ['--resume-timeout', '1h'] });
+    const ended = expect(readToEnd((await first.pair()).near)).rejects.toThrow();
+    await first.agent.kill();
+    const second = await hub.serve(['tcp', first.upstream, ...flags], env);
+    await ended;
+    expect(await secretOpens('lone', first.secret)).toBe(200);
+    await second.agent.kill();
+    await hub.serve(['tcp', first.upstream, ...flags, '--secret', 'a-new-secret-for-it'], env);
+    expect([await secretOpens('lone', first.secret), await secretOpens('lone', 'a-new-secret-for-it')]).toEqual([
+      403, 200,
+    ]);
+  });
+
+  test("a name spelled like a hostname's identity does not block it", async () => {
+    await post('/api/proxy', { name: identityOfName('app.example.org') }, '');
+    expect((await hub.createProxy({ hostname: 'app.example.org' })).name).toBe('app.example.org');
+  });
+
+  test('a short admin token is warned about', async () => {
+    const own = await new TestHub({ adminToken: 'short' }).start();
+    const { stderr } = await portspan(['login', own.url, '--token', 'short'], { PORTSPAN_HOME: tempDir() }).finished();
+    expect([stderr, own.log]).toEqual([expect.stringContaining('too short'), expect.stringContaining('too short')]);
+  });
+});
+
+describe.concurrent('nobody speaks for another', () => {
+  test("no tunnel under /t/ can ask for another's realm", async () => {
+    const paths = await new TestHub({ variables: { PORTSPAN_PATHS: 'true' } }).start();
+    const guarded = await paths.expose(upstream.port, ['--name', 'bank', '--basic-auth', 'a:b']);
+    const { url } = await paths.expose(upstream.port, ['--name', 'thief']);
+    const asked = `${(await visit(guarded.url)).headers['www-authenticate']}`;
+    expect(asked).toContain('realm="/t/bank/ Portspan"');
+    const browser = { 'user-agent': 'Mozilla/5.0' };
+    const passed = async (challenge: string) => {
+      const path = upstream.route((_, response) => response.writeHead(401, { 'www-authenticate': challenge }).end());
+      return (await visit(url + path, { headers: browser })).headers['www-authenticate'];
+    };
+    expect(await passed(asked)).toBe('Basic realm="/t/thief/ /t/bank/ Portspan", charset="UTF-8"');
+    expect(await passed('Bearer a="x, y z", bAsIc realm=x, realm="y"')).toBe(
+      'Bearer a="x, y z", Basic realm="/t/thief/ x"',
+    );
+    expect(await passed('Digest realm="x", nonce="1"')).toBeUndefined();
+    expect((await visit(guarded.url, { headers: browser })).headers.location).toBe('/t/bank/');
+  });
+
+  test.each([0, 1])('each replica keeps its own time, whichever joins last (%i)', async (last) => {
+    const proxy = await hub.createProxy();
+    const join = (expiresInMs: number) => rawLink(hub.url, proxy, undefined, { replica: true, expiresInMs });
+    const lasting = () => hub.expose(upstream.port, ['--name', proxy.name, '--replica']);
+    if (!last) await lasting();
+    const brief = await join(2_000);
+    if (last) await lasting();
+    expect((await brief.closed).code).toBe(4007);
+    expect((await visit(proxy.url)).status).toBe(200);
+  });
+
+  test("a restarted replica's response breaks off at once, and its neighbour's goes on", async () => {
+    const [flags, env] = [['--name', 'pair', '--replica'], { PORTSPAN_HOME: tempDir() }];
+    const hold = async (url: string) => {
+      const { path, arrived } = upstream.expectRequest();
+      const opening = open(url + path);
+      const [, source] = await arrived;
+      source.flushHeaders();
+      return { source, response: (await opening).on('error', () => {}).resume() };
+    };
+    const first = await hub.expose(upstream.port, flags, env);
+    const doomed = await hold(first.url);
+    await hub.expose(upstream.port, flags, env);
+    const other = await hold(first.url);
+    await first.agent.kill();
+    await hub.expose(upstream.port, flags, env);
+    other.source.end('whole');
+    await once(other.response, 'end');
+    expect(doomed.response.errored).toBeTruthy();
+  });
+
+  test("a bridge cannot be aimed at the agent's socket, API, keys or an inspector, and ends with its key", async () => {
+    const { one, home } = machine(hub.env);
+    const { socket, listen_url: api } = await one('boot up --daemon --listen 0');
+    const { token: master } = await (async () => {
+      const { code } = await one('key invite --agent --permissions MASTER');
+      const remote = machine({});
+      await remote.run(`login ${api} --invitation ${code}`);
+      return remote.one('engine token');
+    })();
+    const { identity, token } = await newUser(api, ['BRIDGE'], {}, master);
+    const create = (body: object) => callApi(api, 'POST', '/api/bridge', { body, token });
+    const { inspector } = await hub.expose(upstream.port);
+    const link = join(tempDir(), 'app.sock');
+    const later = await create({ target: link });
+    symlinkSync(socket, link);
+    expect((await visit(`${later.entity.url}/api/bridge`)).status).toBe(502);
+    for (const body of [
+      { target: socket },
+      { target: link, protocol: 'tcp' },
+      { target: upstream.port, routes: { '/api': socket } },
+      { target: api },
+      { target: new URL(inspector).port, protocol: 'tcp' },
+      { target: join(home, 'agents') },
+    ]) {
+      expect(await create(body)).toMatchObject({ status: 400, text: expect.stringContaining('no bridge may expose') });
+    }
+
+    const shell = (await create({ target: await serveEcho(), protocol: 'tcp' })).entity;
+    await one(`key unregister --agent ${identity}`);
+    expect(await one('bridge list')).toMatchObject({
+      status: 'disconnected',
+      error: expect.stringContaining('unregistered'),
+    });
+    await one(`bridge connect ${shell.name}`);
+    expect(await secretOpens(shell.name, shell.secret)).toBe(403);
+  });
+});
+
+describe.concurrent('a failed write', () => {
+  test('is an error for the long-running agent, which serves on', async () => {
+    const { one, run, home } = machine(hub.env);
+    await one('boot up --daemon');
+    const [gone, kept] = [await one(`bridge create ${upstream.port}`), await one(`bridge create ${upstream.port}`)];
+    // Permissions would not stop root.
+    const state = join(home, 'agents/default/state.json');
+    rmSync(state);
+    mkdirSync(join(state, 'in the way'), { recursive: true });
+    await hub.api('DELETE', `/api/proxy/${gone.name}`);
+    expect((await run(`bridge disconnect ${kept.name}`)).stderr).toContain(`Cannot write ${state}`);
+    expect((await run('bridge list')).records.map(({ status }) => status)).toEqual(['disconnected', 'connected']);
+    expect((await visit(kept.url)).status).toBe(200);
+  });
+
+  test('leaves no proxy behind', async () => {
+    const [home, { token }] = [tempDir(), await newUser(hub.url, ['PROXY'])];
+    symlinkSync(join(home, 'no/such/folder'), join(home, 'proxies'));
+    const { code, stderr } = await portspan(['3000'], {
+      ...hub.env,
+      CONNECTION_TOKEN: token,
+      PORTSPAN_HOME: home,
+    }).finished();
+    expect([code, stderr]).toEqual([1, expect.stringContaining('Cannot write')]);
+    expect((await hub.api('GET', '/api/proxy', { token })).entities).toEqual([]);
+  });
+});

@@ -1,0 +1,167 @@
+/** The two promises: programs written against a release keep working, and what they stored opens whole. */
+import { randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { packageRoot } from '../../host/local-hub.ts';
+import { Child } from '../support/child.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { type Env, TestHub } from '../support/hub.ts';
+import { makeKey, newUser } from '../support/keys.ts';
+import { machine } from '../support/machine.ts';
+import { Relay } from '../support/relay.ts';
+import { buildRelease, RELEASES, releaseAt } from '../support/release.ts';
+import { openTunnel, rawEnd } from '../support/secure-tunnel.ts';
+import { dialTcp, echoOf, serveEcho } from '../support/tcp.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { connect, sha256, visit } from '../support/visit.ts';
+
+const today = releaseAt(packageRoot);
+const upstream = await new TestUpstream().start();
+const echo = await serveEcho();
+
+async function serve(by: typeof today, args: (string | number)[], env: Env) {
+  const agent = by.portspan(['--json', ...args], { PORTSPAN_HOME: tempDir(), ...env });
+  return { ...(await agent.record({ event: 'ready' })), agent };
+}
+
+describe.each(RELEASES)('%s', (commit) => {
+  const release = buildRelease(commit);
+
+  test("a hub's state and an agent's home open whole", async () => {
+    const hub = await new TestHub({ bundle: release.bundle }).start();
+    const before = machine({}, tempDir(), release.portspan);
+    const env = { PORTSPAN_HOME: before.home };
+    await before.run(`login ${hub.url} --token ${hub.options.adminToken}`);
+    const member = await newUser(hub.url, ['PROXY'], { quota: { proxies: 3, bytes: 1e9 } });
+    await hub.api('POST', '/api/proxy', { token: member.token, body: { name: 'a-long-name', traffic_limit: 5e6 } });
+    const admins = await hub.createProxy();
+    const { code } = await before.one('key invite');
+    await before.run('access-key create');
+    const secure = await openTunnel(hub, ['SSH'], { tags: { a: 'b' } });
+    const flags = ['http', upstream.port, '--bearer', 'abc', '--rate-limit', '2/1h', '--expires', '2h'];
+    const web = await serve(release, flags, env);
+    const signedIn = { headers: { authorization: 'Bearer abc' } };
+    for (const _ of [1, 2]) await visit(web.url, signedIn);
+    // Throttles are stored after five quiet seconds, with no sign of it.
+    const saved = new Promise((resolve) => setTimeout(resolve, 7_000));
+    await before.run('boot up --daemon');
+    const shell = await before.one(`bridge create ${echo} --tcp --name shell`);
+    await before.run(`bridge create ${upstream.port} --name paused --basic-auth a:b`);
+    await before.run('bridge disconnect paused');
+    await before.run('key invite --agent');
+    const ofAgent = async ({ run }: typeof before) => [
+      (await run('bridge list')).records,
+      (await run('key invitations --agent')).records,
+    ];
+    const agentHad = await ofAgent(before);
+    await saved;
+    await before.run('boot down');
+    web.agent.process.kill('SIGTERM');
+    await web.agent.exited;
+    const lists = [
+      'proxy list',
+      'key list',
+      'key invitations',
+      'access-key list',
+      'secure-tunnel list',
+      'events',
+      'config',
+    ];
+    const ofHub = ({ run }: typeof before) => Promise.all(lists.map(async (line) => (await run(line)).records));
+    const hubHad = await ofHub(before);
+    expect(hubHad.every((records) => records.length > 0)).toBe(true);
+
+    hub.options.bundle = today.bundle;
+    await hub.restart();
+    const after = machine({}, before.home);
+    expect(await ofHub(after)).toMatchObject(hubHad);
+    expect((await visit(web.url, signedIn)).status).toBe(429);
+    expect((await visit(web.url, { localAddress: '127.0.0.2' })).status).toBe(401);
+    expect((await serve(today, flags, env)).url).toBe(web.url);
+    expect((await hub.api('GET', '/api/proxy', { token: member.token })).entities).toHaveLength(1);
+    const body = { code, identity: 'invited', key: makeKey().publicPem };
+    expect((await hub.api('POST', '/api/auth/redeem', { body })).status).toBe(200);
+    expect((await rawEnd(hub, secure, 'source')).services).toEqual(['SSH']);
+
+    await after.run('boot up --daemon');
+    const { port } = await serve(today, ['connect', 'shell', '--port', 0, '--secret', shell.secret], env);
+    expect(await ofAgent(after)).toMatchObject(agentHad);
+    expect(await echoOf(dialTcp(port), 'same secret')).toBe('same secret');
+
+    const credentials = ['--name', admins.name, '--credentials', `${admins.username}:${admins.password}`];
+    const { agent } = await serve(today, ['http', upstream.port, ...credentials], env);
+    await after.run('key unregister @admin');
+    expect(await agent.exited).toBe(1);
+  });
+
+  test('the answers given to its deploy script are read', async () => {
+    const state = tempDir();
+    const { writeStored } = await import(join(release.root, 'agent/src/home/files.ts'));
+    writeStored(join(state, 'portspan/settings.json'), {
+      version: 1,
+      name: 'portspan',
+      domain: 'example.com',
+      hostnames: ['a.example.org'],
+    });
+    const env = { WRANGLER_SEND_METRICS: 'false', WRANGLER_HIDE_BANNER: 'true' };
+    const deploy = new Child(
+      process.execPath,
+      [join(packageRoot, 'host/deploy/main.ts'), '--state', state, '--dry-run'],
+      { env },
+    );
+    expect((await deploy.finished()).stdout).toContain('Routes: *.example.com/*, example.com/*, a.example.org/*');
+  });
+
+  test.each([
+    ["its agent, on today's hub", release, today],
+    ["today's agent, on its hub", today, release],
+  ])('%s', async (_, agents, hubs) => {
+    const hub = await new TestHub({ bundle: hubs.bundle }).start();
+    const relay = await new Relay().start(hub.port);
+    const env = { ...hub.env, CONNECTION_ADDRESS: relay.url };
+    const web = await serve(agents, ['http', upstream.port, '--bearer', 'abc', '--replica'], env);
+    const [url, headers] = [web.url.replace(/\d+$/, hub.port), { authorization: 'Bearer abc' }];
+    const shell = await serve(agents, ['tcp', echo], env);
+    // The other end is of the other age.
+    const { port } = await serve(hubs, ['connect', shell.name, '--port', 0, '--secret', shell.secret], env);
+    const [socket, tcp] = [await connect(url, { headers }), dialTcp(port)];
+    await echoOf(tcp, 'x');
+    relay.cut();
+    const body = Buffer.concat([randomBytes(3e6), Buffer.alloc(3e6, 'text ')]);
+    expect((await visit(url, { method: 'POST', headers, body })).json().sha256).toBe(sha256(body));
+    const path = upstream.route((_, response) => response.setHeader('content-type', 'text/plain').end(body));
+    expect(sha256((await visit(url + path, { headers })).body)).toBe(sha256(body));
+    socket.socket.send('resumed');
+    expect([await socket.next(), await echoOf(tcp, 'resumed'), (await visit(url)).status]).toEqual([
+      'resumed',
+      'resumed',
+      401,
+    ]);
+    const listed = await agents.portspan(['--json', 'proxy', 'list'], hub.env).finished();
+    expect(listed.records.map(({ status }) => status)).toEqual(['connected', 'connected']);
+  });
+
+  test('its exports, flags, file keys and routes are all still there', async () => {
+    const surfaceOf = async (of: typeof today) => {
+      const hub = await new TestHub({ bundle: of.bundle }).start();
+      const { paths } = JSON.parse((await hub.api('GET', '/api/openapi.json')).text);
+      const schema = JSON.parse(readFileSync(join(of.root, 'agent/portspan.schema.json'), 'utf8'));
+      const flagsOf = async (command: string) => {
+        const { stdout } = await of.portspan([...command.split(' '), '--help']).finished();
+        return Array.from(stdout.matchAll(/^ {2}(?:-\w, )?(--[\w-]+)/gm), ([, flag]) => `${command} ${flag}`);
+      };
+      return [
+        ...Object.keys(await import(join(of.root, 'agent/dist/index.js'))),
+        ...Object.entries(paths).flatMap(([path, methods]) =>
+          Object.keys(methods as object).map((method) => `${method} ${path}`),
+        ),
+        ...Object.keys(schema.properties.tunnels.additionalProperties.properties),
+        ...(await Promise.all(['http', 'tcp', 'connect', 'start', 'bridge create', 'boot up'].map(flagsOf))).flat(),
+      ];
+    };
+    const [had, has] = [await surfaceOf(release), await surfaceOf(today)];
+    expect(had.length).toBeGreaterThan(100);
+    expect(had.filter((part) => !has.includes(part))).toEqual([]);
+  });
+});

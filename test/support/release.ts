@@ -1,0 +1,30 @@
+/** A released Portspan, built from git history with its own lockfile. The build is kept for the next run. */
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync, rmSync } from 'node:fs';
+import { join } from 'node:path';
+import { packageRoot } from '../../host/local-hub.ts';
+import { Child } from './child.ts';
+import { type Env, USER_NODE } from './hub.ts';
+
+/** The commits whose wire protocol and stored formats every later one must keep to. */
+export const RELEASES = ['41b4fd9'];
+
+export function buildRelease(commit: string) {
+  const root = join(packageRoot, '.portspan/releases', commit);
+  if (!existsSync(join(root, 'dist/sources.sha256'))) {
+    rmSync(root, { recursive: true, force: true });
+    mkdirSync(root, { recursive: true });
+    // A shallow clone lacks the commit; "git fetch --unshallow" brings it.
+    const archive = execFileSync('git', ['archive', commit], { cwd: packageRoot, maxBuffer: 1 << 28 });
+    execFileSync('tar', ['-x', '-C', root], { input: archive });
+    execFileSync('npm', ['ci', '--include=dev', '--loglevel=error', '--prefer-offline'], { cwd: root, stdio: 'pipe' });
+  }
+  return releaseAt(root);
+}
+
+export const releaseAt = (root: string) => ({
+  root,
+  bundle: join(root, 'dist/worker.js'),
+  portspan: (args: (string | number)[], env: Env = {}, cwd?: string) =>
+    new Child(USER_NODE, [join(root, 'agent/dist/cli.js'), ...args.map(String)], { env, cwd }),
+});
