@@ -5,7 +5,9 @@ import { normalizeAddress } from '../../agent/src/client/address.ts';
 import { PortspanError } from '../../agent/src/errors.ts';
 import { parseExpiry, parseGuards } from '../../agent/src/guard-options.ts';
 import { toOptions } from '../../agent/src/local-proxy/settings.ts';
-import { HostPolicy } from '../../agent/src/upstream/host-policy.ts';
+import { LocalAddress } from '../../agent/src/translation/local-address.ts';
+import { PublicRequest } from '../../agent/src/translation/public-request.ts';
+import { forVisitor } from '../../agent/src/translation/response-headers.ts';
 import { parseTarget } from '../../agent/src/upstream/target.ts';
 import { Failure } from '../../protocol/api/failure.ts';
 import { negotiate } from '../../protocol/api/negotiate.ts';
@@ -68,7 +70,15 @@ test.each<[string, (text: string) => unknown]>([
   ['hub.example.com:8787/api/', normalizeAddress],
   [
     'http://localhost:3000/a?b',
-    (text) => new HostPolicy(parseTarget(3000), 'auto', () => {}).applyToLocation(text, 'https://x'),
+    (text) => {
+      const headers = ['host', 'x', 'x-forwarded-proto', 'https'];
+      const request = new PublicRequest({ method: 'GET', target: '/', headers, websocket: false });
+      return forVisitor(
+        ['location', text, 'link', text, 'set-cookie', text],
+        request,
+        new LocalAddress(parseTarget(3000)),
+      );
+    },
   ],
   [
     '2001:db8::ffff:10.0.0.1/64',
