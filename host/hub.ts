@@ -2,7 +2,7 @@
 /** `npm run hub`: the hub alone, on workerd. */
 import { Command, Option } from 'commander';
 import { port } from '../agent/src/cli/parse.ts';
-import { weaknessOf } from '../protocol/secrets.ts';
+import { weaknessOf } from '../protocol/helpers/secrets.ts';
 import { parseDomain } from './flags.ts';
 import { adminTokenPath } from './state-dir.ts';
 import { superviseHub } from './supervise.ts';

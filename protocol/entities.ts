@@ -91,6 +91,8 @@ export interface HealthEntity {
   healthy: boolean;
   role: 'hub' | 'agent';
   version: string;
+  /** Absent in release 0.1. */
+  features?: string[];
   time: string;
 }
 

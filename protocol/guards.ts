@@ -1,6 +1,6 @@
 /** What a bridge asks the hub to check before a visitor is paired. */
 import ipaddr from 'ipaddr.js';
-import { hashSecret } from './secrets.ts';
+import { hashSecret } from './helpers/secrets.ts';
 
 export const WEBHOOK_PROVIDERS = ['github', 'stripe', 'slack'] as const;
 export const MAX_GUARD_ENTRIES = 256;

@@ -4,6 +4,7 @@ import { createHash } from 'node:crypto';
 import { cpSync, existsSync, globSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { basename } from 'node:path';
 import { type BuildOptions, build, type Metafile, type Plugin } from 'esbuild';
+import { OPTION_TYPES, writeOptionTypes } from './option-types.ts';
 
 const STAMP = 'dist/sources.sha256';
 const SOURCES = [
@@ -27,7 +28,7 @@ const forNode = {
 
 function fingerprintSources(): string {
   const hash = createHash('sha256');
-  for (const path of globSync(SOURCES, { exclude: ['protocol/generated/**'] }).sort()) {
+  for (const path of globSync(SOURCES, { exclude: ['protocol/generated/**', OPTION_TYPES] }).sort()) {
     hash.update(path).update(readFileSync(path));
   }
   return hash.digest('hex');
@@ -95,6 +96,8 @@ async function buildAgent(): Promise<void> {
     external: ['bufferutil', 'utf-8-validate', 'supports-color'],
   });
   runTool('typescript/bin/tsc', '-p', 'agent', '--noCheck');
+  const { tunnelFileJsonSchema } = await import('../agent/src/spec/schema.ts');
+  writeFileSync('agent/portspan.schema.json', `${JSON.stringify(tunnelFileJsonSchema(), null, 2)}\n`);
   cpSync('LICENSE', 'agent/dist/LICENSE');
   writeFileSync('agent/dist/THIRD-PARTY-LICENSES', licencesOf(metafile));
 }
@@ -130,10 +133,11 @@ async function buildHub(): Promise<void> {
 }
 
 const fingerprint = fingerprintSources();
-const outputs = [STAMP, 'agent/dist/cli.js', 'protocol/generated'];
+const outputs = [STAMP, 'agent/dist/cli.js', 'protocol/generated', OPTION_TYPES];
 if (!outputs.every(existsSync) || readFileSync(STAMP, 'utf8') !== fingerprint) {
   for (const folder of ['dist', 'agent/dist']) rmSync(folder, { recursive: true, force: true });
   generateCodecs();
+  writeOptionTypes();
   await buildAgent();
   await buildHub();
   writeFileSync(STAMP, fingerprint);

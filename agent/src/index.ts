@@ -1,15 +1,15 @@
 export type * from '../../protocol/entities.ts';
 export type * from '../../protocol/secure-tunnel/entities.ts';
+export { PortspanError, UsageError } from './base/errors.ts';
 export type { ConnectionSummary, LinkState, RequestSummary, TunnelEvents } from './bridge/events.ts';
 export { Client, type PruneOptions } from './client/client.ts';
 export { type LoginOptions, login } from './client/login.ts';
 export type { ConnectionOptions } from './client/options.ts';
 export type { ListOptions, Progress, RemoteList } from './client/remote-list.ts';
 export { ApiError } from './client/request.ts';
-export { PortspanError, UsageError } from './errors.ts';
 export { type ExposeOptions, expose, HttpTunnel } from './http/http-tunnel.ts';
 export { Inspector } from './inspector/inspector.ts';
-export type { TunnelSpec } from './spec/tunnel-spec.ts';
+export type { TunnelSpec } from './options/generated.ts';
 export { type ConnectOptions, Connector, connect } from './tcp/connector.ts';
 export { type ExposeTcpOptions, exposeTcp, TcpTunnel } from './tcp/tcp-tunnel.ts';
-export { Tunnel, type TunnelOptions } from './tunnel.ts';
+export { Tunnel, type TunnelOptions } from './tunnel/tunnel.ts';

@@ -1,12 +1,13 @@
 import * as z from 'zod';
 import type { HealthEntity, PingEntity } from '../entities.ts';
+import { FEATURES } from '../features.ts';
 import { VERSION } from '../version.ts';
 import { type Route, route, wholeNumber } from './route.ts';
 
 export const HEALTHCHECK_PATH = '/api/engine/healthcheck';
 
 export function healthOf(role: HealthEntity['role']): HealthEntity {
-  return { healthy: true, role, version: VERSION, time: new Date().toISOString() };
+  return { healthy: true, role, version: VERSION, features: [...FEATURES], time: new Date().toISOString() };
 }
 
 async function* pings(from: number, count: number, intervalMs: number): AsyncGenerator<PingEntity[]> {
@@ -22,7 +23,13 @@ export const engineRoutes = (role: HealthEntity['role']): Route[] => [
     path: HEALTHCHECK_PATH,
     summary: 'Whether the server is up, and what it is',
     access: 'public',
-    entity: z.object({ healthy: z.boolean(), role: z.enum(['hub', 'agent']), version: z.string(), time: z.string() }),
+    entity: z.object({
+      healthy: z.boolean(),
+      role: z.enum(['hub', 'agent']),
+      version: z.string(),
+      features: z.array(z.string()).optional(),
+      time: z.string(),
+    }),
     one: () => healthOf(role),
   }),
   route({

@@ -1,5 +1,5 @@
-import { RateLimiter } from '../rate-limiter.ts';
-import { hashSecret, isUnguessable } from '../secrets.ts';
+import { RateLimiter } from '../helpers/rate-limiter.ts';
+import { hashSecret, isUnguessable } from '../helpers/secrets.ts';
 import { Failure } from './failure.ts';
 import type { Caller } from './permissions.ts';
 

@@ -1,8 +1,8 @@
 import { createHmac, type KeyObject, verify } from 'node:crypto';
 import type { Grant, InvitationEntity, KeyEntity, Quota } from '../entities.ts';
-import { generateSecret, hashSecret, matchesHash } from '../secrets.ts';
+import { generateSecret, hashSecret, matchesHash } from '../helpers/secrets.ts';
 import { Failure } from './failure.ts';
-import { ADMIN } from './permissions.ts';
+import { ADMIN, adminCaller, type Caller } from './permissions.ts';
 import { fingerprintOf, parsePublicKey, toPem } from './public-key.ts';
 import { INVITATION_PREFIX } from './sign-in-terms.ts';
 
@@ -74,6 +74,13 @@ export class Keyring {
   serialOf(identity: string): string | undefined {
     if (identity !== ADMIN) return this.find(identity)?.serial;
     return this.derive(`admin ${this.#adminToken}${this.#data.adminSerial ?? ''}`).toString('hex', 0, 12);
+  }
+
+  /** The caller with this identity, if it is still the same registration. */
+  recall(identity: string, serial: string): Caller | undefined {
+    if (serial !== this.serialOf(identity)) return undefined;
+    const key = this.find(identity);
+    return key ? callerOf(key) : adminCaller;
   }
 
   isCurrent(serial: string): boolean {
@@ -206,6 +213,13 @@ export class Keyring {
     this.#data = data;
   }
 }
+
+export const callerOf = ({ identity, permissions, quota, serial }: StoredKey): Caller => ({
+  identity,
+  permissions,
+  quota,
+  serial,
+});
 
 const withoutSerial = ({ serial: _, ...key }: StoredKey): KeyEntity => key;
 

@@ -2,9 +2,9 @@ import { randomBytes } from 'node:crypto';
 import { SignJWT } from 'jose/jwt/sign';
 import { jwtVerify } from 'jose/jwt/verify';
 import type { ChallengeEntity, TokenEntity } from '../entities.ts';
-import { sameSecret } from '../secrets.ts';
+import { sameSecret } from '../helpers/secrets.ts';
 import { Failure } from './failure.ts';
-import type { Keyring, StoredKey } from './keyring.ts';
+import { callerOf, type Keyring } from './keyring.ts';
 import { adminCaller, type Caller } from './permissions.ts';
 import { noncePrefixFor } from './sign-in-terms.ts';
 
@@ -65,25 +65,11 @@ export class SignIn {
     );
     if (!verified) return verified;
     const { sub = '', exp = 0, serial } = verified.payload;
-    const caller = typeof serial === 'string' ? this.recall(sub, serial) : undefined;
+    const caller = typeof serial === 'string' ? this.#keyring.recall(sub, serial) : undefined;
     return caller ? { ...caller, expiresAt: exp * 1000 } : null;
-  }
-
-  /** The caller with this identity, if it is still the same registration. */
-  recall(identity: string, serial: string): Caller | undefined {
-    if (serial !== this.#keyring.serialOf(identity)) return undefined;
-    const key = this.#keyring.find(identity);
-    return key ? callerOf(key) : adminCaller;
   }
 
   #nonce(identity: string, host: string): string {
     return noncePrefixFor(host) + this.#keyring.derive(`nonce ${identity}`).toString('hex');
   }
 }
-
-const callerOf = ({ identity, permissions, quota, serial }: StoredKey): Caller => ({
-  identity,
-  permissions,
-  quota,
-  serial,
-});

@@ -14,6 +14,7 @@ export const LinkClose = {
   StreamReset: 4005,
   TooManyAgents: 4006,
   Expired: 4007,
+  HubTooOld: 4008,
 } as const;
 
 export const isFinal = (code: number): boolean => code > LinkClose.ProtocolError && code < 4100;

@@ -8,12 +8,12 @@ import { ProtocolError } from './close-codes.ts';
 import { type Ack, EMPTY } from './frames.ts';
 
 /** What one end has of its streams, which is all that the other needs to resume them. */
-export interface Progress {
+export interface StreamProgress {
   positions: (Ack & { stream: number })[];
   highestStream: number;
 }
 
-export interface Greeting extends Progress {
+export interface Greeting extends StreamProgress {
   joinedAt?: number;
   url?: string;
   replica?: boolean;
@@ -21,6 +21,8 @@ export interface Greeting extends Progress {
   guards?: GuardRules;
   expiresInMs?: number;
   deadKeys?: string[];
+  features?: string[];
+  needs?: string[];
 }
 
 export interface Offer {
@@ -105,6 +107,8 @@ export const Greeting = codec(
     guards: rulesOf(new generated.Guards(decoded.guards ?? {})),
     expiresInMs: safeInteger(decoded.expiresInMs),
     deadKeys: decoded.deadKeys,
+    features: decoded.features,
+    needs: decoded.needs,
   }),
 );
 

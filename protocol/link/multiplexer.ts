@@ -1,9 +1,9 @@
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../helpers/clock.ts';
 import type { Budget } from './budget.ts';
 import { ProtocolError } from './close-codes.ts';
 import { decodeAck, EMPTY, type Frame, FrameType, isSequenced, linkFrame } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
-import type { Progress } from './messages.ts';
+import type { StreamProgress } from './messages.ts';
 import { Outbox, type SendFrames } from './outbox.ts';
 import { Stream, type StreamScheduler, type StreamSnapshot } from './stream.ts';
 
@@ -45,7 +45,7 @@ export class Multiplexer implements StreamScheduler {
     return this.#outbox?.isEmpty === false;
   }
 
-  get progress(): Progress {
+  get progress(): StreamProgress {
     const positions = Array.from(this.#streams.values(), ({ id, incoming }) => ({ stream: id, ...incoming.ack }));
     return { positions, highestStream: this.#highestStream };
   }
@@ -60,7 +60,7 @@ export class Multiplexer implements StreamScheduler {
   }
 
   /** Starts to use a link. `peer` is the other end's greeting; without it, the link was never lost. */
-  attach(send: SendFrames, peer?: Progress): void {
+  attach(send: SendFrames, peer?: StreamProgress): void {
     this.detach();
     const outbox = new Outbox(this.clock, send);
     if (peer) this.#reconcile(peer);
@@ -139,7 +139,7 @@ export class Multiplexer implements StreamScheduler {
     return stream;
   }
 
-  #reconcile({ positions, highestStream }: Progress): void {
+  #reconcile({ positions, highestStream }: StreamProgress): void {
     const known = new Map(positions.map((position) => [position.stream, position]));
     const streams = [...this.#streams.values()];
     // The end that opens streams may have restarted, and must not use an id that the other has seen.

@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../clock.ts';
+import type { Cancel, Clock } from '../helpers/clock.ts';
 import { ackFrame, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
 import { ACK_DELAY_MS, BATCH_BYTES } from './limits.ts';
 import { Pacer } from './pacer.ts';

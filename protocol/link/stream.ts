@@ -1,4 +1,4 @@
-import type { Clock } from '../clock.ts';
+import type { Clock } from '../helpers/clock.ts';
 import type { Budget } from './budget.ts';
 import { type Ack, EMPTY, type Frame, type FrameType, frameSize } from './frames.ts';
 import { BATCH_BYTES } from './limits.ts';

@@ -1,33 +1,117 @@
 import { DurableObject } from 'cloudflare:workers';
+import { type Api, createApi } from '../../protocol/api/app.ts';
+import { authRoutes } from '../../protocol/api/auth-routes.ts';
+import { engineRoutes } from '../../protocol/api/engine-routes.ts';
+import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
+import { SignIn } from '../../protocol/api/sign-in.ts';
 import type { ProxyState } from '../../protocol/entities.ts';
-import { createHubApi } from '../api/hub-api.ts';
-import type { Env } from '../env.ts';
+import { weaknessOf } from '../../protocol/helpers/secrets.ts';
+import { EventLog } from '../events/event-log.ts';
+import { eventRoutes } from '../events/routes.ts';
+import { consoleRoutes } from '../keys/console-routes.ts';
+import { authListener } from '../keys/listener.ts';
+import { visitorAddress } from '../platform/visitor-address.ts';
+import { Gateway } from '../proxies/gateway.ts';
+import { Proxies } from '../proxies/proxies.ts';
+import { ProxyCredentials } from '../proxies/proxy-credentials.ts';
+import { ProxyTable } from '../proxies/proxy-table.ts';
+import { proxyRoutes } from '../proxies/routes.ts';
+import { totalsRoutes } from '../proxies/totals-routes.ts';
+import { Tracker } from '../proxies/tracker.ts';
+import { AccessKeys } from '../secure-tunnel/access-keys.ts';
 import { isAwsCall, serveAwsCall } from '../secure-tunnel/aws-api.ts';
-import { visitorAddress } from '../visitor-address.ts';
-import { Services } from './services.ts';
+import { Catalog } from '../secure-tunnel/catalog.ts';
+import { secureTunnelRoutes } from '../secure-tunnel/routes.ts';
+import { migrate } from './migrations.ts';
 
-/** The one object with the keys, the list of proxies and the events. It serves the API, and no visitor. */
+/** The one object with the keys, the lists and the events. It puts the control path together, and serves no visitor. */
 export class Registry extends DurableObject<Env> {
-  readonly #services = new Services(this.ctx.storage, this.env);
-  readonly #api = createHubApi(this.#services);
+  readonly #sql = migrate(this.ctx.storage);
+  readonly #keyring = new Keyring(
+    this.ctx.storage.kv.get<KeyringData>('keyring'),
+    (data) => this.ctx.storage.kv.put('keyring', data),
+    this.env.PORTSPAN_ADMIN_TOKEN,
+  );
+  readonly #signIn = new SignIn(this.#keyring, this.env.PORTSPAN_ADMIN_TOKEN);
+  readonly #events = new EventLog(this.#sql);
+  readonly #table = new ProxyTable(this.#sql);
+  readonly #gateway = new Gateway(this.env, this.#table);
+  readonly #tracker = new Tracker(this.#table, this.#keyring, this.#events);
+  readonly #credentials = new ProxyCredentials(this.#sql, this.#keyring, (delayMs) => this.#wakeIn(delayMs));
+  readonly #proxies = new Proxies({
+    table: this.#table,
+    events: this.#events,
+    gateway: this.#gateway,
+    tracker: this.#tracker,
+    credentials: this.#credentials,
+    wakeIn: (delayMs) => this.#wakeIn(delayMs),
+  });
+  readonly #catalog = new Catalog(this.#sql, this.#keyring, this.#events);
+  readonly #accessKeys = new AccessKeys(this.#sql, this.#keyring, this.#events);
+  readonly #api = this.#makeApi();
 
   override fetch(request: Request): Response | Promise<Response> {
-    if (isAwsCall(request, new URL(request.url))) return serveAwsCall(request, this.#services);
+    if (isAwsCall(request, new URL(request.url))) return serveAwsCall(request, this.#accessKeys, this.#catalog);
     return this.#api(request, visitorAddress(request));
   }
 
-  override alarm(): Promise<void> {
-    return this.#services.upkeep.run();
+  /** The work that no request waits for. The alarm is set only while there is some. */
+  override async alarm(): Promise<void> {
+    await this.#credentials.revokeOrphans();
+    await this.#proxies.expireGuests();
   }
 
   reportOverflow(secureTunnel: string): void {
-    this.#services.catalog.reportOverflow(secureTunnel);
+    this.#catalog.reportOverflow(secureTunnel);
   }
 
   /** From a proxy's object. Answers with the total at which it must stop, if its owner has a quota. */
   report(identity: string, state: ProxyState, hasNewSecret = false): number | null | undefined {
-    const row = this.#services.tracker.record(identity, state);
-    if (row && hasNewSecret) this.#services.events.add('secret.issued', identity, row.owner, `for ${row.name}`);
-    return row && this.#services.tracker.allowanceOf(row);
+    const row = this.#tracker.record(identity, state);
+    if (row && hasNewSecret) this.#events.add('secret.issued', identity, row.owner, `for ${row.name}`);
+    return row && this.#tracker.allowanceOf(row);
+  }
+
+  #makeApi(): Api {
+    const [keyring, signIn, events, table, tracker] = [
+      this.#keyring,
+      this.#signIn,
+      this.#events,
+      this.#table,
+      this.#tracker,
+    ];
+    const weakness = weaknessOf(this.env.PORTSPAN_ADMIN_TOKEN, 'PORTSPAN_ADMIN_TOKEN');
+    if (weakness) console.warn(weakness);
+    const listener = authListener(events, {
+      hasOwned: (identity) => table.hasOwned(identity),
+      onQuota: (identity) => tracker.shareQuota(identity, false),
+      onUnregistered: (identity) =>
+        Promise.all([
+          this.#accessKeys.dropEnded(),
+          this.#credentials.endWith(identity),
+          this.#catalog.endWith(identity),
+        ]),
+    });
+    return createApi({
+      title: 'Portspan hub',
+      routes: [
+        ...engineRoutes('hub'),
+        ...authRoutes(signIn, keyring, listener),
+        ...consoleRoutes(signIn, keyring, events),
+        ...proxyRoutes(this.#proxies, table, tracker),
+        ...secureTunnelRoutes(this.#catalog, this.#accessKeys),
+        ...totalsRoutes(table, tracker, keyring),
+        ...eventRoutes(events),
+      ],
+      authenticate: async (token, access) => {
+        const caller = token ? await signIn.identify(token) : undefined;
+        return caller === undefined && access === 'gateway' ? this.#gateway.admit(token) : caller;
+      },
+    });
+  }
+
+  async #wakeIn(delayMs: number): Promise<void> {
+    const [at, set] = [Date.now() + delayMs, await this.ctx.storage.getAlarm()];
+    if (set === null || set > at) await this.ctx.storage.setAlarm(at);
   }
 }

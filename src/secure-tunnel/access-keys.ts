@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { Failure } from '../../protocol/api/failure.ts';
+import type { Keyring } from '../../protocol/api/keyring.ts';
 import { ADMIN, type Caller, scopeOf } from '../../protocol/api/permissions.ts';
 import type { AccessKeyEntity } from '../../protocol/secure-tunnel/entities.ts';
-import type { Services } from '../registry/services.ts';
+import type { EventLog } from '../events/event-log.ts';
 
 const MAX_PER_OWNER = 20;
 
@@ -24,10 +25,14 @@ const toEntity = ({ position, identity, owner, created_at }: Row): AccessKeyEnti
 
 /** Credentials for AWS's SDKs. Each acts as its owner, for as long as that key and the one that issued it are registered. */
 export class AccessKeys {
-  readonly #services: Services;
+  readonly #sql: SqlStorage;
+  readonly #keyring: Keyring;
+  readonly #events: EventLog;
 
-  constructor(services: Services) {
-    this.#services = services;
+  constructor(sql: SqlStorage, keyring: Keyring, events: EventLog) {
+    this.#sql = sql;
+    this.#keyring = keyring;
+    this.#events = events;
   }
 
   list(caller: Caller): AccessKeyEntity[] {
@@ -37,8 +42,7 @@ export class AccessKeys {
   }
 
   issue(caller: Caller, owner = caller.identity): AccessKeyEntity {
-    const { keyring, storage, events } = this.#services;
-    const serial = keyring.serialOf(owner);
+    const serial = this.#keyring.serialOf(owner);
     if (!serial || (scopeOf(caller) ?? owner) !== owner) {
       throw new Failure(404, 'There is no such key among those that you manage.');
     }
@@ -49,51 +53,49 @@ export class AccessKeys {
     const identity = `PSAK${randomBytes(8).toString('hex').toUpperCase()}`;
     const insert =
       'INSERT INTO access_keys (identity, owner, owner_serial, issuer_serial, created_at) VALUES (?, ?, ?, ?, ?) RETURNING *';
-    const row = storage.sql
-      .exec<Row>(insert, identity, owner, serial, keyring.serialOf(caller.identity) ?? '', Date.now())
+    const row = this.#sql
+      .exec<Row>(insert, identity, owner, serial, this.#keyring.serialOf(caller.identity) ?? '', Date.now())
       .one();
-    events.add('access-key.issued', identity, owner, `by ${caller.identity}`);
+    this.#events.add('access-key.issued', identity, owner, `by ${caller.identity}`);
     return { ...toEntity(row), secret_access_key: this.#secretOf(identity) };
   }
 
   revoke(caller: Caller, identity: string): AccessKeyEntity {
     const key = this.list(caller).find(({ access_key_id }) => access_key_id === identity);
     if (!key) throw new Failure(404, 'You have no access key with this id.');
-    this.#services.storage.sql.exec('DELETE FROM access_keys WHERE identity = ?', identity);
-    this.#services.events.add('access-key.revoked', identity, key.owner);
+    this.#sql.exec('DELETE FROM access_keys WHERE identity = ?', identity);
+    this.#events.add('access-key.revoked', identity, key.owner);
     return key;
   }
 
   dropEnded(owner?: string): void {
     for (const row of this.#rowsOf(owner)) {
-      if (!this.#ownerOf(row))
-        this.#services.storage.sql.exec('DELETE FROM access_keys WHERE position = ?', row.position);
+      if (!this.#ownerOf(row)) this.#sql.exec('DELETE FROM access_keys WHERE position = ?', row.position);
     }
   }
 
   find(identity: string): { caller: Caller; secret: string } | undefined {
-    const [row] = this.#services.storage.sql.exec<Row>('SELECT * FROM access_keys WHERE identity = ?', identity);
+    const [row] = this.#sql.exec<Row>('SELECT * FROM access_keys WHERE identity = ?', identity);
     const caller = row && this.#ownerOf(row);
     return caller && { caller, secret: this.#secretOf(identity) };
   }
 
   #rowsOf(owner: string | undefined): Row[] {
-    return this.#services.storage.sql
+    return this.#sql
       .exec<Row>('SELECT * FROM access_keys WHERE ?1 IS NULL OR owner = ?1 ORDER BY position', owner ?? null)
       .toArray();
   }
 
   #ownerOf({ owner, owner_serial, issuer_serial }: Row): Caller | undefined {
-    const { signIn, keyring } = this.#services;
-    const caller = signIn.recall(owner, owner_serial);
+    const caller = this.#keyring.recall(owner, owner_serial);
     if (!caller || issuer_serial === null) return caller;
-    if (!keyring.isCurrent(issuer_serial)) return undefined;
+    if (!this.#keyring.isCurrent(issuer_serial)) return undefined;
     // What is obtained with it ends with its issuer too.
-    return { ...caller, serial: issuer_serial === keyring.serialOf(ADMIN) ? undefined : issuer_serial };
+    return { ...caller, serial: issuer_serial === this.#keyring.serialOf(ADMIN) ? undefined : issuer_serial };
   }
 
   /** SigV4 needs the secret itself, so it is derived rather than stored. */
   #secretOf(identity: string): string {
-    return this.#services.keyring.derive(`access key ${identity}`).toString('base64url').slice(0, 40);
+    return this.#keyring.derive(`access key ${identity}`).toString('base64url').slice(0, 40);
   }
 }

@@ -1,8 +1,9 @@
 import { Failure } from '../../protocol/api/failure.ts';
 import { isAllowed } from '../../protocol/api/permissions.ts';
-import { readUpTo } from '../read-body.ts';
-import type { Services } from '../registry/services.ts';
+import { readUpTo } from '../platform/read-body.ts';
+import type { AccessKeys } from './access-keys.ts';
 import { OPERATIONS } from './aws-operations.ts';
+import type { Catalog } from './catalog.ts';
 import { AwsError, verifySignature } from './sigv4.ts';
 
 /** Room for 200 tags of the greatest length. */
@@ -19,17 +20,17 @@ export const isAwsCall = (request: Request, url: URL): boolean =>
   request.method === 'POST' && url.pathname === '/' && request.headers.has('x-amz-target');
 
 /** AWS's JSON 1.1 protocol. */
-export async function serveAwsCall(request: Request, services: Services): Promise<Response> {
+export async function serveAwsCall(request: Request, accessKeys: AccessKeys, catalog: Catalog): Promise<Response> {
   const headers = { 'content-type': 'application/x-amz-json-1.1', 'x-amzn-requestid': crypto.randomUUID() };
   try {
-    return Response.json(await call(request, services), { headers });
+    return Response.json(await call(request, accessKeys, catalog), { headers });
   } catch (error) {
     const { type, status, message } = error instanceof AwsError ? error : toAwsError(Failure.from(error));
     return Response.json({ __type: type, message }, { status, headers: { ...headers, 'x-amzn-errortype': type } });
   }
 }
 
-async function call(request: Request, { accessKeys, catalog }: Services): Promise<object> {
+async function call(request: Request, accessKeys: AccessKeys, catalog: Catalog): Promise<object> {
   const body = await readUpTo(request, MAX_BODY_BYTES);
   if (!body) throw new Failure(400, `A request may take ${MAX_BODY_BYTES} bytes.`);
   const { caller, region } = verifySignature(request, body, (id) => accessKeys.find(id));

@@ -1,6 +1,7 @@
 import { Failure } from '../../protocol/api/failure.ts';
+import type { Keyring } from '../../protocol/api/keyring.ts';
 import { type Caller, scopeOf } from '../../protocol/api/permissions.ts';
-import { hashSecret } from '../../protocol/secrets.ts';
+import { hashSecret } from '../../protocol/helpers/secrets.ts';
 import type {
   NewSecureTunnel,
   SecureTunnelDetails,
@@ -8,8 +9,8 @@ import type {
   SecureTunnelWithTokens,
 } from '../../protocol/secure-tunnel/entities.ts';
 import { MODES, type Mode } from '../../protocol/secure-tunnel/messages.ts';
-import { secureTunnelObject } from '../env.ts';
-import type { Services } from '../registry/services.ts';
+import type { EventLog } from '../events/event-log.ts';
+import { secureTunnelObject } from '../platform/objects.ts';
 import { generateAccessToken } from './handshake.ts';
 import { MAX_LIFETIME_MINUTES, MAX_TAGS } from './schemas.ts';
 
@@ -44,10 +45,14 @@ function toEntity({ position, identity, owner, thing_name, ends_at, details }: R
 
 /** The registry's list of secure tunnels, and all that either control API does to them. */
 export class Catalog {
-  readonly #services: Services;
+  readonly #sql: SqlStorage;
+  readonly #keyring: Keyring;
+  readonly #events: EventLog;
 
-  constructor(services: Services) {
-    this.#services = services;
+  constructor(sql: SqlStorage, keyring: Keyring, events: EventLog) {
+    this.#sql = sql;
+    this.#keyring = keyring;
+    this.#events = events;
   }
 
   require(caller: Caller, identity: string): SecureTunnelEntity {
@@ -113,14 +118,14 @@ export class Catalog {
     // A pace that someone chose protects a device, and holds. The default only smooths bursts.
     const pace = { bytesPerSecond: bytes_per_second, isElastic: wanted.bytes_per_second === undefined };
     const hashes = { source: hashSecret(source_token), destination: hashSecret(destination_token) };
-    await this.#objectOf(identity).open({ identity, services, pace, expiresAt }, hashes);
-    this.#services.events.add('secure-tunnel.opened', identity, caller.identity, services.join(' '));
+    await secureTunnelObject(identity).open({ identity, services, pace, expiresAt }, hashes);
+    this.#events.add('secure-tunnel.opened', identity, caller.identity, services.join(' '));
     return { ...toEntity(row), source_token, destination_token };
   }
 
   async describe(tunnel: SecureTunnelEntity): Promise<SecureTunnelDetails> {
     const stateOf = async (mode: Mode) => {
-      const live = tunnel.status === 'open' ? await this.#objectOf(tunnel.identity).endState(mode) : undefined;
+      const live = tunnel.status === 'open' ? await secureTunnelObject(tunnel.identity).endState(mode) : undefined;
       return { status: live?.status ?? 'disconnected', updated_at: live?.updated_at ?? tunnel.updated_at };
     };
     return { ...tunnel, source: await stateOf('source'), destination: await stateOf('destination') };
@@ -132,43 +137,42 @@ export class Catalog {
     for (const mode of which === 'all' ? MODES : [which]) {
       const token = generateAccessToken(tunnel.identity);
       this.#setIssuer(tunnel.identity, mode, this.#issuerOf(caller));
-      await this.#objectOf(tunnel.identity).rotate(mode, hashSecret(token));
+      await secureTunnelObject(tunnel.identity).rotate(mode, hashSecret(token));
       rotated[`${mode}_token`] = token;
     }
-    this.#services.events.add('secure-tunnel.rotated', tunnel.identity, tunnel.owner, which);
+    this.#events.add('secure-tunnel.rotated', tunnel.identity, tunnel.owner, which);
     return rotated;
   }
 
   /** `forget` also takes it off the list. Closing twice is no error. */
   async close(tunnel: SecureTunnelEntity, forget = false): Promise<SecureTunnelEntity> {
     if (tunnel.status === 'open') {
-      await this.#objectOf(tunnel.identity).close('The tunnel was closed');
+      await secureTunnelObject(tunnel.identity).close('The tunnel was closed');
       this.#sql.exec('UPDATE secure_tunnels SET ends_at = ? WHERE identity = ?', Date.now(), tunnel.identity);
-      this.#services.events.add('secure-tunnel.closed', tunnel.identity, tunnel.owner);
+      this.#events.add('secure-tunnel.closed', tunnel.identity, tunnel.owner);
     }
     if (forget) this.#sql.exec('DELETE FROM secure_tunnels WHERE identity = ?', tunnel.identity);
     return { ...tunnel, status: 'closed' };
   }
 
-  async closeAllOf(owner: string): Promise<void> {
+  /** Closes an unregistered key's tunnels, and ends the access tokens that it was given for those of others. */
+  async endWith(owner: string): Promise<void> {
     await Promise.all(this.#openOf(owner).map((row) => this.close(toEntity(row))));
-  }
-
-  /** Ends the access tokens that were given to anyone but these, on tunnels that stay open. */
-  async endTokensOutside(serials: string[]): Promise<void> {
     for (const mode of MODES) {
       const select = `SELECT * FROM secure_tunnels WHERE ends_at > ? AND ${mode}_issuer NOT IN (SELECT value FROM json_each(?))`;
       const end = async ({ identity, owner }: Row) => {
-        await this.#objectOf(identity).rotate(mode, hashSecret(generateAccessToken(identity)));
+        await secureTunnelObject(identity).rotate(mode, hashSecret(generateAccessToken(identity)));
         this.#setIssuer(identity, mode, null);
-        this.#services.events.add(
+        this.#events.add(
           'secure-tunnel.rotated',
           identity,
           owner,
           `${mode}, since its token's holder was unregistered`,
         );
       };
-      await Promise.all(this.#sql.exec<Row>(select, Date.now(), JSON.stringify(serials)).toArray().map(end));
+      await Promise.all(
+        this.#sql.exec<Row>(select, Date.now(), JSON.stringify(this.#keyring.serials)).toArray().map(end),
+      );
     }
   }
 
@@ -183,7 +187,7 @@ export class Catalog {
   reportOverflow(identity: string): void {
     const [row] = this.#sql.exec<Row>('SELECT * FROM secure_tunnels WHERE identity = ?', identity);
     if (row) {
-      this.#services.events.add(
+      this.#events.add(
         'limit.reached',
         identity,
         row.owner,
@@ -192,12 +196,8 @@ export class Catalog {
     }
   }
 
-  get #sql(): SqlStorage {
-    return this.#services.storage.sql;
-  }
-
   #issuerOf({ serial }: Caller): string {
-    return serial ?? this.#services.keyring.adminSerial;
+    return serial ?? this.#keyring.adminSerial;
   }
 
   #setIssuer(identity: string, mode: Mode, serial: string | null): void {
@@ -244,10 +244,6 @@ export class Catalog {
       ...values,
     );
     return Array.from(rows, toEntity);
-  }
-
-  #objectOf(identity: string) {
-    return secureTunnelObject(this.#services.env, identity);
   }
 }
 

@@ -1,9 +1,9 @@
-import type { Cancel, Clock } from '../../protocol/clock.ts';
+import type { Cancel, Clock } from '../../protocol/helpers/clock.ts';
 import { detached } from '../../protocol/link/budget.ts';
 import { KiB, MiB } from '../../protocol/link/limits.ts';
 
 /** For one direction, while the isolate has room. */
-export const MAX_HELD_BYTES = 32 * MiB;
+export const MAX_QUEUED_BYTES = 32 * MiB;
 /** What a frame costs to hold, beyond its bytes. */
 const FRAME_OVERHEAD = 128;
 const MAX_SOCKET_BACKLOG = 512 * KiB;
@@ -41,7 +41,7 @@ export class PacedQueue {
   constructor(clock: Clock, { bytesPerSecond, isElastic }: Pace, output: QueueOutput) {
     this.#clock = clock;
     this.#bytesPerMs = bytesPerSecond / 1000 || Number.POSITIVE_INFINITY;
-    this.#hurryAbove = isElastic ? MAX_HELD_BYTES / 4 : Number.POSITIVE_INFINITY;
+    this.#hurryAbove = isElastic ? MAX_QUEUED_BYTES / 4 : Number.POSITIVE_INFINITY;
     this.#output = output;
   }
 

@@ -2,10 +2,11 @@
 import * as z from 'zod';
 import { flag, type Route, route } from '../../protocol/api/route.ts';
 import { pages, rowsOf } from '../../protocol/api/rows.ts';
-import type { Services } from '../registry/services.ts';
+import type { AccessKeys } from './access-keys.ts';
+import type { Catalog } from './catalog.ts';
 import { Description, LifetimeMinutes, Name, Pace, ServiceNames, TagKey, TagValue } from './schemas.ts';
 
-const Tunnel = z.object({
+const SecureTunnel = z.object({
   index: z.int(),
   identity: z.string(),
   status: z.enum(['open', 'closed']),
@@ -21,7 +22,10 @@ const Tunnel = z.object({
   expires_at: z.string(),
 });
 const End = z.object({ status: z.enum(['connected', 'disconnected']), updated_at: z.string() });
-const WithTokens = Tunnel.extend({ source_token: z.string().optional(), destination_token: z.string().optional() });
+const WithTokens = SecureTunnel.extend({
+  source_token: z.string().optional(),
+  destination_token: z.string().optional(),
+});
 const AccessKey = z.object({ index: z.int(), access_key_id: z.string(), owner: z.string(), created_at: z.string() });
 
 const NewTunnel = z
@@ -35,13 +39,13 @@ const NewTunnel = z
   })
   .partial();
 
-export const secureTunnelRoutes = ({ catalog, accessKeys }: Services): Route[] => [
+export const secureTunnelRoutes = (catalog: Catalog, accessKeys: AccessKeys): Route[] => [
   route({
     method: 'GET',
     path: '/api/secure-tunnel',
     summary: 'List secure tunnels',
     access: 'PROXY',
-    entity: Tunnel,
+    entity: SecureTunnel,
     list: ({ caller, from }) => ({
       total: catalog.count(caller, from),
       batches: pages(from, (next, size) => catalog.page(caller, next, size)),
@@ -61,7 +65,7 @@ export const secureTunnelRoutes = ({ catalog, accessKeys }: Services): Route[] =
     path: '/api/secure-tunnel/:identity',
     summary: 'One secure tunnel, with the state of its ends',
     access: 'PROXY',
-    entity: Tunnel.extend({ source: End, destination: End }),
+    entity: SecureTunnel.extend({ source: End, destination: End }),
     one: ({ caller, subject }) => catalog.describe(catalog.require(caller, subject)),
   }),
   route({
@@ -70,7 +74,7 @@ export const secureTunnelRoutes = ({ catalog, accessKeys }: Services): Route[] =
     summary: 'Set tags; null removes one',
     access: 'PROXY',
     body: z.strictObject({ tags: z.record(TagKey, TagValue.nullable()) }),
-    entity: Tunnel,
+    entity: SecureTunnel,
     one: ({ caller, subject, body }) => catalog.tag(catalog.require(caller, subject), Object.entries(body.tags)),
   }),
   route({
@@ -88,7 +92,7 @@ export const secureTunnelRoutes = ({ catalog, accessKeys }: Services): Route[] =
     summary: 'Close a secure tunnel',
     access: 'PROXY',
     query: z.object({ delete: flag.optional().describe('Also take it off the list') }),
-    entity: Tunnel,
+    entity: SecureTunnel,
     one: ({ caller, subject, query }) => catalog.close(catalog.require(caller, subject), query.delete),
   }),
   route({

@@ -1,13 +1,13 @@
 import { DurableObject } from 'cloudflare:workers';
-import { hashSecret, matchesHash } from '../../protocol/secrets.ts';
+import { hashSecret, matchesHash } from '../../protocol/helpers/secrets.ts';
 import type { EndState } from '../../protocol/secure-tunnel/entities.ts';
 import { MODES, type Mode, subprotocolOf } from '../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../protocol/websocket.ts';
-import { type Env, registry } from '../env.ts';
-import { collectSoon, noteReceived } from '../garbage.ts';
-import { acceptSocket, closeSocket } from '../sockets.ts';
-import { Exchange } from './exchange.ts';
+import { collectSoon, noteReceived } from '../platform/garbage.ts';
+import { registry } from '../platform/objects.ts';
+import { closeSocket, Sockets } from '../platform/sockets.ts';
 import { generateChannelId, type Handshake, readHandshake, refusal, unknownToken } from './handshake.ts';
+import { Junction } from './junction.ts';
 import type { Pace } from './paced-queue.ts';
 import { initialState } from './switchboard.ts';
 
@@ -20,7 +20,7 @@ interface EndRecord {
   updatedAt: number;
 }
 
-export interface TunnelSettings {
+export interface SecureTunnelSettings {
   identity: string;
   services: string[];
   pace: Pace;
@@ -28,7 +28,7 @@ export interface TunnelSettings {
 }
 
 /** Stored format, version 1. A closed tunnel has no record. */
-interface TunnelRecord extends TunnelSettings, Record<Mode, EndRecord> {
+interface SecureTunnelRecord extends SecureTunnelSettings, Record<Mode, EndRecord> {
   version: 1;
   /** Services that have had a stream, as of when an end last left. */
   started: Map<string, number>;
@@ -36,18 +36,18 @@ interface TunnelRecord extends TunnelSettings, Record<Mode, EndRecord> {
 
 /** The Durable Object of one secure tunnel: its tokens, and its lifetime. */
 export class SecureTunnelObject extends DurableObject<Env> {
-  #record = this.ctx.storage.kv.get<TunnelRecord>(KEY);
-  #exchange: Exchange | undefined;
+  #record = this.ctx.storage.kv.get<SecureTunnelRecord>(KEY);
+  #junction: Junction | undefined;
 
   override fetch(request: Request): Response {
     const handshake = readHandshake(request);
     if (handshake instanceof Response) return handshake;
     const refused = this.#useToken(handshake);
     if (refused) return refused;
-    const exchange = this.#wake();
+    const junction = this.#wake();
     const headers = { 'sec-websocket-protocol': subprotocolOf(handshake.version), 'channel-id': generateChannelId() };
-    const [socket, response] = acceptSocket(this.ctx, headers);
-    exchange?.join(socket, handshake.mode, handshake.version, handshake.wantsFlowControl);
+    const [socket, response] = new Sockets(this.ctx).accept(headers);
+    junction?.join(socket, handshake.mode, handshake.version, handshake.wantsFlowControl);
     return response;
   }
 
@@ -69,7 +69,7 @@ export class SecureTunnelObject extends DurableObject<Env> {
     return this.close('The tunnel has expired');
   }
 
-  async open(settings: TunnelSettings, tokenHashes: Record<Mode, string>): Promise<void> {
+  async open(settings: SecureTunnelSettings, tokenHashes: Record<Mode, string>): Promise<void> {
     const end = (mode: Mode) => ({ tokenHash: tokenHashes[mode], updatedAt: Date.now() });
     this.#save({ version: 1, ...settings, source: end('source'), destination: end('destination'), started: new Map() });
     await this.ctx.storage.setAlarm(settings.expiresAt);
@@ -86,12 +86,12 @@ export class SecureTunnelObject extends DurableObject<Env> {
   }
 
   async close(reason: string): Promise<void> {
-    const exchange = this.#wake();
+    const junction = this.#wake();
     this.#record = undefined;
     // The sockets first, with no resets ahead of the close frame: AWS's source stops reading after a reset.
     for (const socket of this.ctx.getWebSockets()) closeSocket(socket, CloseCode.Normal, reason);
-    for (const mode of MODES) exchange?.close(mode, CloseCode.Normal, reason);
-    this.#exchange = undefined;
+    for (const mode of MODES) junction?.close(mode, CloseCode.Normal, reason);
+    this.#junction = undefined;
     await this.ctx.storage.deleteAlarm();
     await this.ctx.storage.deleteAll();
   }
@@ -119,22 +119,22 @@ export class SecureTunnelObject extends DurableObject<Env> {
     return undefined;
   }
 
-  #wake(closing?: WebSocket): Exchange | undefined {
-    if (this.#exchange || !this.#record) return this.#exchange;
+  #wake(closing?: WebSocket): Junction | undefined {
+    if (this.#junction || !this.#record) return this.#junction;
     const { identity, services, started, pace } = this.#record;
     const onLeave = (mode: Mode) => {
       const record = this.#record;
       if (!record) return;
-      const known = this.#exchange?.state.started ?? record.started;
+      const known = this.#junction?.state.started ?? record.started;
       this.#save({ ...record, started: known, [mode]: { ...record[mode], updatedAt: Date.now() } });
     };
-    const onOverflow = () => void registry(this.env).reportOverflow(identity).catch(console.error);
+    const onOverflow = () => void registry().reportOverflow(identity).catch(console.error);
     const switchboard = { ...initialState(services), started };
-    this.#exchange = new Exchange({ state: this.ctx, switchboard, pace, onLeave, onOverflow }, closing);
-    return this.#exchange;
+    this.#junction = new Junction({ state: this.ctx, switchboard, pace, onLeave, onOverflow }, closing);
+    return this.#junction;
   }
 
-  #save(record: TunnelRecord): void {
+  #save(record: SecureTunnelRecord): void {
     this.#record = record;
     this.ctx.storage.kv.put(KEY, record);
   }

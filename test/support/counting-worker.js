@@ -4,6 +4,7 @@ import hub, {
   Registry as RealRegistry,
   SecureTunnelObject as RealSecureTunnelObject,
 } from '../../dist/worker.js';
+import { identityToHex } from '../../protocol/identity.ts';
 
 export * from '../../dist/worker.js';
 
@@ -49,8 +50,7 @@ export class ProxyObject extends RealProxyObject {
     const put = kv.put.bind(kv);
     kv.put = (...entry) => ++own.writes && put(...entry);
     Object.defineProperty(state.storage, 'kv', { value: kv });
-    const REGISTRY = { getByName: (name) => ++own.reports && env.REGISTRY.getByName(name) };
-    super(state, { ...env, REGISTRY });
+    super(state, env);
     own.starts++;
     latest = own;
   }
@@ -76,6 +76,11 @@ export class Registry extends RealRegistry {
     sql.exec = (...query) => registryCursors[registryCursors.push(exec(...query)) - 1];
     Object.defineProperty(state.storage, 'sql', { value: sql });
     super(state, env);
+  }
+
+  report(identity, ...rest) {
+    countsOf(this.env.PROXY.idFromName(identityToHex(identity))).reports++;
+    return super.report(identity, ...rest);
   }
 }
 

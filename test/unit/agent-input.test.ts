@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { Backoff } from '../../agent/src/bridge/backoff.ts';
+import { Backoff } from '../../agent/src/base/backoff.ts';
 import { printable } from '../../agent/src/cli/output.ts';
 import { normalizeAddress } from '../../agent/src/client/address.ts';
 import { addressProblem, classifyAddress } from '../../agent/src/upstream/address-rules.ts';

@@ -6,8 +6,8 @@ import { Keyring } from '../../protocol/api/keyring.ts';
 import { readBody } from '../../protocol/api/records.ts';
 import { pages, respondWithRows } from '../../protocol/api/rows.ts';
 import { SignIn } from '../../protocol/api/sign-in.ts';
-import { RateLimiter } from '../../protocol/rate-limiter.ts';
-import { parseBytes, parseSeconds } from '../../protocol/units.ts';
+import { RateLimiter } from '../../protocol/helpers/rate-limiter.ts';
+import { parseBytes, parseSeconds } from '../../protocol/helpers/units.ts';
 import { makeKey } from '../support/keys.ts';
 
 afterEach(() => vi.useRealTimers());

@@ -4,7 +4,7 @@ import { Budget, Totals } from '../../protocol/link/budget.ts';
 import { FrameType, frameSize } from '../../protocol/link/frames.ts';
 import { MAX_HELD_BYTES, MiB } from '../../protocol/link/limits.ts';
 import { ReceiveWindow } from '../../protocol/link/receive-window.ts';
-import { release, renew } from '../../src/memory.ts';
+import { release, renew } from '../../src/platform/memory.ts';
 import { times } from '../support/many.ts';
 
 const ZEROS = new Uint8Array(8 * MiB);

@@ -1,19 +1,20 @@
 /** The parsers that we wrote, on damaged samples: each gives a result or its own kind of error, and nothing else. */
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { PortspanError } from '../../agent/src/base/errors.ts';
 import { normalizeAddress } from '../../agent/src/client/address.ts';
-import { PortspanError } from '../../agent/src/errors.ts';
-import { parseExpiry, parseGuards } from '../../agent/src/guard-options.ts';
 import { toOptions } from '../../agent/src/local-proxy/settings.ts';
 import { LocalAddress } from '../../agent/src/translation/local-address.ts';
 import { PublicRequest } from '../../agent/src/translation/public-request.ts';
 import { forVisitor } from '../../agent/src/translation/response-headers.ts';
+import { parseExpiry, parseGuards } from '../../agent/src/tunnel/guard-rules.ts';
 import { parseTarget } from '../../agent/src/upstream/target.ts';
 import { Failure } from '../../protocol/api/failure.ts';
 import { negotiate } from '../../protocol/api/negotiate.ts';
 import { readBody } from '../../protocol/api/records.ts';
 import { basicCredentials } from '../../protocol/authorization.ts';
 import { type Cidr, isAddressAllowed, parseCidr } from '../../protocol/guards.ts';
+import { parseBytes, parseSeconds } from '../../protocol/helpers/units.ts';
 import { maskQuery, maskText } from '../../protocol/inspector/mask.ts';
 import { Budget } from '../../protocol/link/budget.ts';
 import { ProtocolError } from '../../protocol/link/close-codes.ts';
@@ -21,12 +22,11 @@ import { ackFrame, FrameType } from '../../protocol/link/frames.ts';
 import { GROWTH_BUDGET } from '../../protocol/link/limits.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
 import { decodeFrame, FrameSplitter, Violation } from '../../protocol/secure-tunnel/messages.ts';
-import { parseBytes, parseSeconds } from '../../protocol/units.ts';
-import { destinationOf } from '../../src/hosts.ts';
+import { webhookVerifier } from '../../src/guards/signatures.ts';
+import { destinationOf } from '../../src/platform/hosts.ts';
+import { sandboxed } from '../../src/proxy-object/http/sandbox.ts';
 import { AwsError, verifySignature } from '../../src/secure-tunnel/sigv4.ts';
 import { initialState, Switchboard } from '../../src/secure-tunnel/switchboard.ts';
-import { webhookVerifier } from '../../src/tunnel/guards/webhooks.ts';
-import { sandboxed } from '../../src/tunnel/sandbox.ts';
 import { eventsOf, layOutJson, partsOf } from '../../web/inspector/bodies.ts';
 import { FakeClock } from '../support/fake-clock.ts';
 

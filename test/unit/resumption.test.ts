@@ -13,7 +13,7 @@ import {
   isSequenced,
 } from '../../protocol/link/frames.ts';
 import { GROWTH_BUDGET } from '../../protocol/link/limits.ts';
-import { Greeting, type Progress } from '../../protocol/link/messages.ts';
+import { Greeting, type StreamProgress } from '../../protocol/link/messages.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
 import { FIRST_ACK } from '../../protocol/link/receive-window.ts';
 import type { Stream } from '../../protocol/link/stream.ts';
@@ -69,7 +69,7 @@ class World {
     new Multiplexer({ clock: this.clock, budget: new Budget(), onStream: (stream) => this.#accept(stream) }),
   ];
   /** What each side has sent that has not arrived. */
-  inFlight: (Frame | Progress)[][] = [[], []];
+  inFlight: (Frame | StreamProgress)[][] = [[], []];
   /** A relaying hub's view of each side's streams on this link. */
   checks = [new Map<number, FlowCheck>(), new Map<number, FlowCheck>()];
   hibernations = 0;

@@ -1,7 +1,7 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { decodeFrame, encodeFrame, FrameSplitter, type Message } from '../../protocol/secure-tunnel/messages.ts';
-import { MAX_HELD_BYTES, PacedQueue } from '../../src/secure-tunnel/paced-queue.ts';
+import { MAX_QUEUED_BYTES, PacedQueue } from '../../src/secure-tunnel/paced-queue.ts';
 import { FakeClock } from '../support/fake-clock.ts';
 
 const payload = new TextEncoder().encode('hi');
@@ -87,6 +87,6 @@ test('a queue keeps its pace, loses nothing, and then holds no timer', () => {
 test('an elastic pace gives way before the queue fills, but not to an end that is not reading', () => {
   const [reading, stalled] = [queueOf(true), queueOf(true, () => 1e6)];
   for (const { push } of [reading, stalled]) push(5000);
-  expect(reading.queue.heldBytes).toBeLessThan(MAX_HELD_BYTES / 2);
+  expect(reading.queue.heldBytes).toBeLessThan(MAX_QUEUED_BYTES / 2);
   expect(stalled.sent).toEqual([]);
 });

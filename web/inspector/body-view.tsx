@@ -1,6 +1,6 @@
 import { Fragment } from 'preact';
 import { useMemo, useState } from 'preact/hooks';
-import { formatBytes } from '../../protocol/format.ts';
+import { formatBytes } from '../../protocol/helpers/format.ts';
 import type { BodyDetail, HeaderPairs } from '../../protocol/inspector/entities.ts';
 import { isSecretName, MASK, maskBody, maskText } from '../../protocol/inspector/mask.ts';
 import { Tabs } from '../shared/ui.tsx';

@@ -1,4 +1,4 @@
-import { formatBytes, formatDuration } from '../../protocol/format.ts';
+import { formatBytes, formatDuration } from '../../protocol/helpers/format.ts';
 import type { CaptureSummary } from '../../protocol/inspector/entities.ts';
 import { maskQuery } from '../../protocol/inspector/mask.ts';
 

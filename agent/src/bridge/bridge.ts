@@ -1,19 +1,21 @@
 import type { EventEmitter } from 'node:events';
 import { basicHeader } from '../../../protocol/authorization.ts';
+import { FEATURES, featureProblem } from '../../../protocol/features.ts';
+import { generateSecret, hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_KEY_HEADER, CLAIM_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
 import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { Greeting, Offer } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
-import { generateSecret, hashSecret } from '../../../protocol/secrets.ts';
+import { Backoff } from '../base/backoff.ts';
+import { PortspanError } from '../base/errors.ts';
+import { budget } from '../base/memory.ts';
+import { nodeClock } from '../base/node-clock.ts';
 import { leaveNote, readNotes } from '../home/process-notes.ts';
 import type { ProxyAccess } from '../home/saved-proxies.ts';
-import { budget } from '../memory.ts';
-import { Backoff } from './backoff.ts';
 import type { LinkState, TunnelEvents } from './events.ts';
 import { Link, type LinkEnd } from './link.ts';
-import { nodeClock } from './node-clock.ts';
 import type { Service } from './service.ts';
 
 const DRAIN_TIMEOUT_MS = 30_000;
@@ -37,6 +39,7 @@ export class Bridge {
   #starting: { resolve(): void; reject(error: Error): void } | undefined;
   #removeNote: (() => void) | undefined;
   #link: Link | undefined;
+  #needs: string[] = [];
   #welcomed = false;
   #joinedAt = 0;
   #drainConfirmed = false;
@@ -77,7 +80,7 @@ export class Bridge {
     if (this.#terms(proxy.identity).replica) this.#removeNote = leaveNote('bridges', subject, this.#key);
     this.#dial = () => {
       this.#link = new Link(url, headers, {
-        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says, deadKeys }),
+        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says, deadKeys, features: [...FEATURES] }),
         onFrame: (frame) => this.#receive(frame),
         onLatency: (milliseconds) => this.#events.emit('latency', milliseconds),
         onEnd: (end) => this.#lose(end),
@@ -121,6 +124,7 @@ export class Bridge {
   }
 
   #greet(terms: Partial<Greeting>): void {
+    this.#needs = terms.needs ?? [];
     const hello = Greeting.encode({ ...terms, ...this.#streams.progress, joinedAt: this.#joinedAt });
     this.#link?.send([linkFrame(FrameType.Hello, hello)]);
   }
@@ -140,6 +144,9 @@ export class Bridge {
   }
 
   #resume(welcome: Greeting): void {
+    // A released hub ignores what it does not know, and may have sent visitors already.
+    const problem = featureProblem(this.#needs, welcome.features);
+    if (problem) return void this.stop(new PortspanError('hub-too-old', `${problem}.`));
     this.#welcomed = true;
     this.#joinedAt = welcome.joinedAt ?? 0;
     this.url = welcome.url ?? '';

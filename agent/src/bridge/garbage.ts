@@ -4,7 +4,7 @@
  */
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { budget } from '../memory.ts';
+import { budget } from '../base/memory.ts';
 
 const COLLECT_EVERY_BYTES = 8 * 1024 * 1024;
 

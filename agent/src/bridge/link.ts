@@ -12,9 +12,9 @@ import {
 } from '../../../protocol/link/limits.ts';
 import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
 import { fitReason } from '../../../protocol/websocket.ts';
+import { errorMessage, PortspanError, toError } from '../base/errors.ts';
+import { isLoopbackHost, routeTo } from '../base/network.ts';
 import { readEnvelope } from '../client/request.ts';
-import { errorMessage, PortspanError, toError } from '../errors.ts';
-import { isLoopbackHost, routeTo } from '../network.ts';
 import { returnBuffer, takeBuffer } from './buffer-pool.ts';
 import { noteTraffic } from './garbage.ts';
 
@@ -30,6 +30,7 @@ const FINAL_CLOSE_CODES: Record<number, string> = {
   [LinkClose.StreamReset]: 'stream-reset',
   [LinkClose.TooManyAgents]: 'too-many-agents',
   [LinkClose.Expired]: 'expired',
+  [LinkClose.HubTooOld]: 'hub-too-old',
 };
 
 export interface LinkEnd {

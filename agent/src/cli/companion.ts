@@ -1,7 +1,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { constants } from 'node:os';
-import { errorMessage, PortspanError } from '../errors.ts';
+import { errorMessage, PortspanError } from '../base/errors.ts';
 
 /** The command after `--`, which lives as long as its tunnel. */
 export class Companion {

@@ -1,6 +1,6 @@
 import { Command, CommanderError } from 'commander';
+import { errorMessage, PortspanError, UsageError } from '../base/errors.ts';
 import { tuneCollector } from '../bridge/garbage.ts';
-import { errorMessage, PortspanError, UsageError } from '../errors.ts';
 import { addAccessKeyCommands } from './commands/access-key.ts';
 import { addBootCommands } from './commands/boot.ts';
 import { addBridgeCommands } from './commands/bridge.ts';

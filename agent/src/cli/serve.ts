@@ -1,6 +1,6 @@
-import { PortspanError } from '../errors.ts';
+import { PortspanError } from '../base/errors.ts';
 import type { HttpTunnel } from '../http/http-tunnel.ts';
-import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+import type { TunnelSpec } from '../options/generated.ts';
 import type { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import { Companion } from './companion.ts';
 import { connectHint } from './connect-hint.ts';

@@ -1,7 +1,7 @@
 import { renderUnicodeCompact } from 'uqr';
-import { formatBytes, formatDuration } from '../../../protocol/format.ts';
+import { formatBytes, formatDuration } from '../../../protocol/helpers/format.ts';
 import type { LinkState, RequestSummary } from '../bridge/events.ts';
-import type { Tunnel } from '../tunnel.ts';
+import type { Tunnel } from '../tunnel/tunnel.ts';
 import { type Output, printable, type Style } from './output.ts';
 
 const STATUS_INTERVAL_MS = 250;

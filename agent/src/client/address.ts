@@ -1,5 +1,5 @@
-import { UsageError } from '../errors.ts';
-import { isLoopbackHost } from '../network.ts';
+import { UsageError } from '../base/errors.ts';
+import { isLoopbackHost } from '../base/network.ts';
 
 /** A hub's address as people type it, with or without a scheme, a final slash or `/api`, in one spelling. */
 export function normalizeAddress(typed: string): string {

@@ -3,7 +3,7 @@ import { decodeJwt } from 'jose/jwt/decode';
 import { fingerprintOf } from '../../../protocol/api/public-key.ts';
 import { NONCE_PREFIX, noncePrefixFor } from '../../../protocol/api/sign-in-terms.ts';
 import type { ChallengeEntity, TokenEntity } from '../../../protocol/entities.ts';
-import { errorMessage, PortspanError } from '../errors.ts';
+import { errorMessage, PortspanError } from '../base/errors.ts';
 import { loadPrivateKey } from '../home/key-files.ts';
 import type { ConnectionOptions } from './options.ts';
 import { type ApiRequest, hasStatus, readEntity, sendRequest } from './request.ts';

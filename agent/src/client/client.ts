@@ -23,7 +23,7 @@ import type {
   SecureTunnelEntity,
   SecureTunnelWithTokens,
 } from '../../../protocol/secure-tunnel/entities.ts';
-import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+import type { TunnelSpec } from '../options/generated.ts';
 import { type ListOptions, RemoteList, readChunks } from './remote-list.ts';
 import { readEntity } from './request.ts';
 import { Transport, type TransportOptions } from './transport.ts';

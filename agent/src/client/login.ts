@@ -4,7 +4,7 @@ import { hostname } from 'node:os';
 import { resolve } from 'node:path';
 import { INVITATION_PREFIX } from '../../../protocol/api/sign-in-terms.ts';
 import type { KeyEntity } from '../../../protocol/entities.ts';
-import { weaknessOf } from '../../../protocol/secrets.ts';
+import { weaknessOf } from '../../../protocol/helpers/secrets.ts';
 import { checkWritable, homePath } from '../home/files.ts';
 import { expandTilde, generateKeyFiles, isInlineKey, loadPrivateKey, loadPublicKey } from '../home/key-files.ts';
 import { Profile } from '../home/profile.ts';

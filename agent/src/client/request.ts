@@ -1,8 +1,8 @@
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { Chunk, Status } from '../../../protocol/envelope.ts';
-import { errorMessage, PortspanError, UsageError } from '../errors.ts';
-import { routeTo } from '../network.ts';
+import { errorMessage, PortspanError, UsageError } from '../base/errors.ts';
+import { routeTo } from '../base/network.ts';
 
 const MAX_ANSWER_BYTES = 1024 * 1024;
 const SILENCE_TIMEOUT_MS = 45_000;

@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { UsageError } from '../errors.ts';
+import { UsageError } from '../base/errors.ts';
 import { homePath } from '../home/files.ts';
 import { expandTilde, isInlineKey } from '../home/key-files.ts';
 import { Profile } from '../home/profile.ts';

@@ -1,15 +1,15 @@
 import { Failure } from '../../../protocol/api/failure.ts';
 import type { BridgeEntity } from '../../../protocol/entities.ts';
+import { generateSecret } from '../../../protocol/helpers/secrets.ts';
 import { generateIdentity, identityOfName } from '../../../protocol/identity.ts';
-import { generateSecret } from '../../../protocol/secrets.ts';
+import { errorMessage, PortspanError } from '../base/errors.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { hasStatus } from '../client/request.ts';
-import { errorMessage, PortspanError } from '../errors.ts';
-import { parseExpiry } from '../guard-options.ts';
+import type { TunnelSpec } from '../options/generated.ts';
 import { makeTunnel } from '../spec/make-tunnel.ts';
-import type { TunnelSpec } from '../spec/tunnel-spec.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
-import type { Tunnel } from '../tunnel.ts';
+import { parseExpiry } from '../tunnel/guard-rules.ts';
+import type { Tunnel } from '../tunnel/tunnel.ts';
 import { offLimits } from './off-limits.ts';
 import type { DaemonState, SavedBridge } from './state.ts';
 
@@ -29,7 +29,7 @@ function pinDown(spec: TunnelSpec): TunnelSpec {
 }
 
 /** The long-running agent's bridges: what is saved of them, and the tunnels of those that run. */
-export class Bridges {
+export class SavedBridges {
   readonly #state: DaemonState;
   readonly #connection: ConnectionOptions;
   readonly #log: (message: string) => void;

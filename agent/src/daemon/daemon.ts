@@ -11,12 +11,12 @@ import { Keyring } from '../../../protocol/api/keyring.ts';
 import { adminCaller } from '../../../protocol/api/permissions.ts';
 import { SignIn } from '../../../protocol/api/sign-in.ts';
 import type { AgentStatEntity } from '../../../protocol/entities.ts';
+import { errorCode, errorMessage, PortspanError, UsageError } from '../base/errors.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { resolveSettings } from '../client/settings.ts';
-import { errorCode, errorMessage, PortspanError, UsageError } from '../errors.ts';
 import { leaveNote } from '../home/process-notes.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
-import { Bridges } from './bridges.ts';
+import { SavedBridges } from './bridges.ts';
 import { type DaemonPaths, daemonPaths, isRunning, prepareFolders } from './paths.ts';
 import { daemonRoutes } from './routes.ts';
 import { DaemonState } from './state.ts';
@@ -38,7 +38,7 @@ export class Daemon {
   readonly #hub: string;
   readonly #paths: DaemonPaths;
   readonly #state: DaemonState;
-  readonly #bridges: Bridges;
+  readonly #bridges: SavedBridges;
   readonly #servers: Server[] = [];
   #markStopped = () => {};
   #remote: HttpTunnel | undefined;
@@ -50,7 +50,7 @@ export class Daemon {
     this.#paths = daemonPaths(options.connection.profile);
     this.#state = new DaemonState(this.#paths.state);
     // Pinned, so that a change to the profile does not move running bridges to another hub.
-    this.#bridges = new Bridges(this.#state, { ...options.connection, address: this.#hub }, options.log);
+    this.#bridges = new SavedBridges(this.#state, { ...options.connection, address: this.#hub }, options.log);
     this.stopped = new Promise((resolve) => {
       this.#markStopped = resolve;
     });

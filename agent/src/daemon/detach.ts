@@ -1,7 +1,7 @@
 import { spawn } from 'node:child_process';
 import { closeSync, fstatSync, ftruncateSync, openSync } from 'node:fs';
 import type { AgentStatEntity } from '../../../protocol/entities.ts';
-import { PortspanError } from '../errors.ts';
+import { PortspanError } from '../base/errors.ts';
 import { type DaemonPaths, prepareFolders } from './paths.ts';
 
 const MAX_LOG_BYTES = 5_000_000;

@@ -1,8 +1,8 @@
 import type { AgentStatEntity } from '../../../protocol/entities.ts';
+import { PortspanError } from '../base/errors.ts';
 import { Client } from '../client/client.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { configuredAddress } from '../client/settings.ts';
-import { PortspanError } from '../errors.ts';
 import { daemonPaths, isRunning } from './paths.ts';
 
 const notRunning = () =>

@@ -2,9 +2,9 @@
 import { realpathSync } from 'node:fs';
 import { networkInterfaces } from 'node:os';
 import { basename, isAbsolute, relative, sep } from 'node:path';
+import { isThisMachine } from '../base/network.ts';
 import { homePath } from '../home/files.ts';
 import { readNotes } from '../home/process-notes.ts';
-import { isThisMachine } from '../network.ts';
 import type { Target } from '../upstream/target.ts';
 
 const OWN_SOCKETS = ['agent.sock', 'remote.sock'];

@@ -3,7 +3,7 @@ import { chmodSync, lstatSync, mkdirSync } from 'node:fs';
 import { connect } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { PortspanError } from '../errors.ts';
+import { PortspanError } from '../base/errors.ts';
 import { homePath } from '../home/files.ts';
 import { checkProfileName } from '../home/profile.ts';
 

@@ -4,7 +4,7 @@ import { rowsOf } from '../../../protocol/api/rows.ts';
 import { TrafficSchema } from '../../../protocol/api/schemas.ts';
 import type { AgentStatEntity } from '../../../protocol/entities.ts';
 import { TunnelSpecSchema } from '../spec/schema.ts';
-import type { Bridges } from './bridges.ts';
+import type { SavedBridges } from './bridges.ts';
 
 const Bridge = z.object({
   index: z.int(),
@@ -29,7 +29,7 @@ const Stat = z.object({
   listen_url: z.string().nullable(),
 });
 
-export function daemonRoutes(bridges: Bridges, daemon: { stat(): AgentStatEntity; stop(): unknown }): Route[] {
+export function daemonRoutes(bridges: SavedBridges, daemon: { stat(): AgentStatEntity; stop(): unknown }): Route[] {
   const onBridge = (
     method: Route['method'],
     action: string,

@@ -1,6 +1,6 @@
 import type { KeyringData } from '../../../protocol/api/keyring.ts';
 import { checkWritable, readStored, writeStored } from '../home/files.ts';
-import type { TunnelSpec } from '../spec/tunnel-spec.ts';
+import type { TunnelSpec } from '../options/generated.ts';
 
 export interface SavedBridge {
   index: number;

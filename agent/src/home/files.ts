@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join, resolve } from 'node:path';
-import { errorCode, errorMessage, PortspanError } from '../errors.ts';
+import { errorCode, errorMessage, PortspanError } from '../base/errors.ts';
 
 /** A path inside the folder that holds profiles, keys and saved tunnels. */
 export const homePath = (...parts: string[]): string =>

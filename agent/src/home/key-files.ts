@@ -2,7 +2,7 @@ import { createPrivateKey, createPublicKey, generateKeyPairSync, type KeyObject 
 import { existsSync, statSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { parsePublicKey, tidyPem, toPem } from '../../../protocol/api/public-key.ts';
-import { errorMessage, PortspanError } from '../errors.ts';
+import { errorMessage, PortspanError } from '../base/errors.ts';
 import { readText, writePrivate } from './files.ts';
 
 const KEY_BITS = 3072;

@@ -1,5 +1,5 @@
 import { Document, isMap, parseDocument } from 'yaml';
-import { PortspanError, UsageError } from '../errors.ts';
+import { PortspanError, UsageError } from '../base/errors.ts';
 import { homePath, readTextIfPresent, writePrivate } from './files.ts';
 
 export const SETTINGS = ['connection-address', 'connection-key', 'connection-token'] as const;

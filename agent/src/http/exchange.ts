@@ -3,9 +3,9 @@ import type { RequestHead } from '../../../protocol/link/messages.ts';
 import type { RequestSummary } from '../bridge/events.ts';
 import type { Translation } from '../translation/translation.ts';
 import { toNodeHeader } from '../upstream/header-text.ts';
+import type { App } from './app.ts';
 import type { HeaderEdit } from './header-edits.ts';
 import type { Recorder } from './recorder.ts';
-import type { Route } from './route.ts';
 
 /** What all the exchanges of a tunnel share. */
 export interface ExchangeRules {
@@ -17,17 +17,17 @@ export interface ExchangeRules {
 /** One visitor's request, and how its headers change between the hub and the upstream. */
 export class Exchange {
   readonly head: RequestHead;
-  readonly route: Route;
+  readonly app: App;
   readonly translation: Translation | undefined;
   readonly recorder: Recorder | undefined;
   readonly #rules: ExchangeRules;
   readonly #startedAt = performance.now();
   #isDone = false;
 
-  constructor(head: RequestHead, route: Route, rules: ExchangeRules, recorder: Recorder | undefined) {
+  constructor(head: RequestHead, app: App, rules: ExchangeRules, recorder: Recorder | undefined) {
     this.head = head;
-    this.route = route;
-    this.translation = route.translator.translate(head);
+    this.app = app;
+    this.translation = app.translator.translate(head);
     this.recorder = recorder;
     this.#rules = rules;
   }

@@ -1,13 +1,5 @@
 import { type HeaderList, hopByHop, mapHeaders } from '../../../protocol/headers.ts';
-import { UsageError } from '../errors.ts';
-
-export interface HeaderEditOptions {
-  /** Each replaces any header of its name. */
-  requestHeaders?: Record<string, string>;
-  removeRequestHeaders?: string[];
-  responseHeaders?: Record<string, string>;
-  removeResponseHeaders?: string[];
-}
+import { UsageError } from '../base/errors.ts';
 
 export type HeaderEdit = (headers: HeaderList) => HeaderList;
 

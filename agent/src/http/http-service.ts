@@ -4,10 +4,10 @@ import { RequestHead } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import type { Service } from '../bridge/service.ts';
 import type { Router } from '../upstream/router.ts';
+import type { App } from './app.ts';
 import { Exchange, type ExchangeRules } from './exchange.ts';
 import { HttpStream } from './http-stream.ts';
 import type { Recorder } from './recorder.ts';
-import type { Route } from './route.ts';
 import { SocketStream } from './socket-stream.ts';
 
 export type StartRecording = (head: RequestHead, isReplay: boolean) => Recorder;
@@ -15,12 +15,12 @@ export type StartRecording = (head: RequestHead, isReplay: boolean) => Recorder;
 /** Serves HTTP and WebSocket visitors from a tunnel's upstreams. */
 export class HttpService implements Service {
   startRecording: StartRecording | undefined;
-  readonly #router: Router<Route>;
+  readonly #router: Router<App>;
   readonly #rules: ExchangeRules;
   readonly #sockets = new Set<SocketStream>();
   #draining = false;
 
-  constructor(router: Router<Route>, rules: ExchangeRules) {
+  constructor(router: Router<App>, rules: ExchangeRules) {
     this.#router = router;
     this.#rules = rules;
   }

@@ -26,7 +26,7 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
     this.#writer = new ResponseWriter(stream, exchange);
     this.#body = hasBody ? new RequestBody(stream) : undefined;
     this.#mayRepeat = isRepeatable(exchange.head.method, hasBody);
-    exchange.route.upstream.turnstile.enter(this);
+    exchange.app.upstream.turnstile.enter(this);
   }
 
   onFrame(frame: Frame): void {
@@ -41,7 +41,7 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
 
   onReset(): void {
     this.#visitorLeft = true;
-    this.#exchange.route.upstream.turnstile.leave(this);
+    this.#exchange.app.upstream.turnstile.leave(this);
     this.#body?.breakOff();
     this.#body?.keepNoMore();
     this.#call?.abandon();
@@ -49,11 +49,11 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
   }
 
   onAnswer(): void {
-    this.#exchange.route.upstream.turnstile.leave(this);
+    this.#exchange.app.upstream.turnstile.leave(this);
   }
 
   onErrorBeforeAnswer(error: Error): boolean {
-    this.#exchange.route.upstream.turnstile.leave(this);
+    this.#exchange.app.upstream.turnstile.leave(this);
     // The upstream may have closed a kept connection just as it was used.
     if (!this.#mayRepeat || !isClosedByUpstream(error)) return false;
     this.#mayRepeat = false;
@@ -68,7 +68,7 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
     }
     this.#body?.breakOff();
     this.#call?.abandon();
-    setImmediate(() => this.#visitorLeft || this.#exchange.route.upstream.turnstile.enter(this));
+    setImmediate(() => this.#visitorLeft || this.#exchange.app.upstream.turnstile.enter(this));
     return true;
   }
 
@@ -84,7 +84,7 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
   }
 
   #dispatch(): void {
-    const { head, route, target, translation } = this.#exchange;
+    const { head, app, target, translation } = this.#exchange;
     const port = translation?.portInScript;
     const headers = this.#exchange.requestHeaders();
     const sink = port ? new ScriptPortFix(this.#writer, port) : this.#writer;
@@ -96,6 +96,6 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
       // The client takes any async iterable, though its types name only streams.
       body: this.#body?.read() as Readable | undefined,
     };
-    route.upstream.connections.dispatch(request, this.#mayRepeat, this.#call);
+    app.upstream.connections.dispatch(request, this.#mayRepeat, this.#call);
   }
 }

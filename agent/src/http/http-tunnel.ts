@@ -1,26 +1,24 @@
 import type { RequestHead } from '../../../protocol/link/messages.ts';
-import { type GuardOptions, keepsStrangersOut } from '../guard-options.ts';
-import { Tunnel, type TunnelOptions } from '../tunnel.ts';
-import type { UpstreamOptions } from '../upstream/options.ts';
+import type { HttpOptions } from '../options/generated.ts';
+import { keepsStrangersOut } from '../tunnel/guard-rules.ts';
+import { Tunnel, type TunnelOptions } from '../tunnel/tunnel.ts';
 import { Router } from '../upstream/router.ts';
 import { requireTarget } from '../upstream/target.ts';
-import { type HeaderEditOptions, headerEdit } from './header-edits.ts';
+import { type App, appAt } from './app.ts';
+import { headerEdit } from './header-edits.ts';
 import { HttpService, type StartRecording } from './http-service.ts';
 import { sendLocally } from './local-request.ts';
-import { type Route, routeTo } from './route.ts';
 
-export interface ExposeOptions extends TunnelOptions, UpstreamOptions, GuardOptions, HeaderEditOptions {
+export interface ExposeOptions extends TunnelOptions, HttpOptions {
   /** A port on this machine. */
   port?: number;
   /** Instead of `port`: `host:3000`, `https://host:port`, or the path of a Unix socket or a folder. */
   target?: string;
-  /** Instead of `name`: a custom hostname that the hub's admin has allowed. */
-  hostname?: string;
 }
 
 /** A tunnel for HTTP and WebSockets. Make one yourself, rather than with `expose`, to hear its first events. */
 export class HttpTunnel extends Tunnel {
-  readonly #router: Router<Route>;
+  readonly #router: Router<App>;
   readonly #service: HttpService;
 
   constructor(options: ExposeOptions) {
@@ -31,7 +29,7 @@ export class HttpTunnel extends Tunnel {
       isGuarded: keepsStrangersOut(options),
       notify: (message: string) => this.emit('notice', message),
     };
-    this.#router = new Router(requireTarget(options), options.routes ?? {}, (to) => routeTo(to, options, tunnel));
+    this.#router = new Router(requireTarget(options), options.routes ?? {}, (to) => appAt(to, options, tunnel));
     this.#service = new HttpService(this.#router, {
       editRequest: tunnel.editRequest,
       editResponse: headerEdit(options.responseHeaders, options.removeResponseHeaders),
@@ -50,7 +48,7 @@ export class HttpTunnel extends Tunnel {
 
   /** Emits a notice for each upstream that takes no connections. */
   async checkUpstream(): Promise<void> {
-    const check = ({ upstream: { dialer } }: Route) =>
+    const check = ({ upstream: { dialer } }: App) =>
       dialer.dial().then(
         (socket) => socket.destroy(),
         (error) => dialer.complain(error),

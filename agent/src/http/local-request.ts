@@ -3,7 +3,7 @@ import { decodeFrames, encodeFrames, type Frame, FrameType } from '../../../prot
 import { RequestHead } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
 import type { Stream } from '../../../protocol/link/stream.ts';
-import { nodeClock } from '../bridge/node-clock.ts';
+import { nodeClock } from '../base/node-clock.ts';
 
 /** Nobody is there to hang up on an answer that never ends. */
 const MAX_DURATION_MS = 60_000;

@@ -2,7 +2,7 @@ import { detached } from '../../../protocol/link/budget.ts';
 import type { Frame } from '../../../protocol/link/frames.ts';
 import { MiB } from '../../../protocol/link/limits.ts';
 import type { Stream } from '../../../protocol/link/stream.ts';
-import { budget } from '../memory.ts';
+import { budget } from '../base/memory.ts';
 
 /** Until its answer begins, this much of a body is kept, so that a refused request can be sent again. */
 export const MAX_KEPT_BYTES = 8 * MiB;

@@ -52,8 +52,8 @@ export class ResponseWriter implements ResponseSink {
   fail(error: unknown): void {
     this.release();
     this.#stream.write(FrameType.Fail, EMPTY, true);
-    const { recorder, route } = this.#exchange;
-    const problem = route.upstream.dialer.complain(error);
+    const { recorder, app } = this.#exchange;
+    const problem = app.upstream.dialer.complain(error);
     if (!this.started) recorder?.responseHead(BAD_GATEWAY, '', []);
     recorder?.end(problem);
     this.#exchange.done(this.#status || BAD_GATEWAY, problem);

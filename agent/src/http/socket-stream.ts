@@ -9,7 +9,7 @@ import { MessageAssembler } from '../../../protocol/link/message-assembler.ts';
 import { SocketClose } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import { CloseCode, isSendableCode } from '../../../protocol/websocket.ts';
-import { budget } from '../memory.ts';
+import { budget } from '../base/memory.ts';
 import { fromNodeHeader } from '../upstream/header-text.ts';
 import type { Exchange } from './exchange.ts';
 import { type Attempt, RefusalWatch } from './refusal-watch.ts';
@@ -88,11 +88,11 @@ export class SocketStream implements StreamHandler, Attempt {
   }
 
   async #dial(): Promise<void> {
-    const { route, target, translation } = this.#exchange;
+    const { app, target, translation } = this.#exchange;
     let connection: Socket | undefined;
     try {
       await translation?.pending;
-      connection = await route.upstream.dialer.dial();
+      connection = await app.upstream.dialer.dial();
       if (this.#visitorLeft) throw new Error('the visitor left');
       // The host in this URL is never dialled.
       const socket = new WebSocket('ws://upstream', {
@@ -105,7 +105,7 @@ export class SocketStream implements StreamHandler, Attempt {
       });
       this.#listenTo(socket, new RefusalWatch(this.#writer, translation, this));
     } catch (error) {
-      if (!connection) route.translator.interrupted();
+      if (!connection) app.translator.interrupted();
       connection?.destroy();
       if (!this.#visitorLeft) this.#writer.fail(error);
     }

@@ -2,9 +2,9 @@ import { type HeaderList, headerValue } from '../../../protocol/headers.ts';
 import type { CaptureSummary } from '../../../protocol/inspector/entities.ts';
 import { KiB, MiB } from '../../../protocol/link/limits.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
+import { budget } from '../base/memory.ts';
 import type { HttpTunnel } from '../http/http-tunnel.ts';
 import type { Recorder } from '../http/recorder.ts';
-import { budget } from '../memory.ts';
 
 export const MAX_BODY_BYTES = 1 * MiB;
 /** While the streams themselves are short of memory. */

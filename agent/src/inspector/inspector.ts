@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { errorMessage, PortspanError } from '../errors.ts';
+import { errorMessage, PortspanError } from '../base/errors.ts';
 import { leaveNote } from '../home/process-notes.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
-import type { Tunnel } from '../tunnel.ts';
+import type { Tunnel } from '../tunnel/tunnel.ts';
 import { CaptureStore } from './capture-store.ts';
 
 const USUAL_PORT = 4040;

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import { PassThrough } from 'node:stream';
 import { MAX_PAYLOAD_BYTES, type Message, MessageType } from '../../../protocol/secure-tunnel/messages.ts';
-import { resetSocket } from '../reset-socket.ts';
+import { resetSocket } from '../base/reset-socket.ts';
 import type { ServiceSocket } from './service-socket.ts';
 
 const MAX_UNWRITTEN_BYTES = 512 * 1024;

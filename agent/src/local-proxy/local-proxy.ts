@@ -1,7 +1,7 @@
 import { EventEmitter } from 'node:events';
 import { type Message, MessageType, subprotocolOf, Violation } from '../../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../../protocol/websocket.ts';
-import { PortspanError, toError } from '../errors.ts';
+import { PortspanError, toError } from '../base/errors.ts';
 import { Destination } from './destination.ts';
 import type { LocalProxyOptions } from './options.ts';
 import type { ServiceEnd } from './service-end.ts';

@@ -12,8 +12,8 @@ import {
   Violation,
 } from '../../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../../protocol/websocket.ts';
-import { errorMessage, PortspanError } from '../errors.ts';
-import { routeTo } from '../network.ts';
+import { errorMessage, PortspanError } from '../base/errors.ts';
+import { routeTo } from '../base/network.ts';
 import type { LocalProxyOptions } from './options.ts';
 
 const HANDSHAKE_TIMEOUT_MS = 10_000;

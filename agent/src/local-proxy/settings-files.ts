@@ -1,7 +1,7 @@
 /** The files that AWS's localproxy reads. */
 import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { UsageError } from '../errors.ts';
+import { UsageError } from '../base/errors.ts';
 import { readText } from '../home/files.ts';
 import { DEFAULT_TUNABLES, type Tunables } from './options.ts';
 

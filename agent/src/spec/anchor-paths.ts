@@ -1,5 +1,5 @@
+import type { TunnelSpec } from '../options/generated.ts';
 import { parseTarget } from '../upstream/target.ts';
-import type { TunnelSpec } from './tunnel-spec.ts';
 
 /** Makes a spec's paths absolute, for use away from `folder`. */
 export function anchorPaths(spec: TunnelSpec, folder: string): TunnelSpec {

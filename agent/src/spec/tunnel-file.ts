@@ -1,11 +1,11 @@
 import { dirname, resolve } from 'node:path';
 import { type Document, isMap, isScalar, LineCounter, parseDocument, visit } from 'yaml';
-import { errorMessage, UsageError } from '../errors.ts';
+import { errorMessage, UsageError } from '../base/errors.ts';
 import { readText } from '../home/files.ts';
+import type { TunnelSpec } from '../options/generated.ts';
 import { anchorPaths } from './anchor-paths.ts';
 import { makeTunnel } from './make-tunnel.ts';
 import { TunnelFileSchema, TunnelSpecSchema } from './schema.ts';
-import type { TunnelSpec } from './tunnel-spec.ts';
 
 /** portspan.yaml. Every error names its line and its key, and never quotes a line, which may hold a secret. */
 export class TunnelFile {

@@ -2,9 +2,9 @@ import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
 import { Greeting } from '../../../protocol/link/messages.ts';
 import { REFUSALS } from '../../../protocol/refusals.ts';
+import { PortspanError } from '../base/errors.ts';
 import type { Link } from '../bridge/link.ts';
 import type { ServiceHost } from '../bridge/service.ts';
-import { PortspanError } from '../errors.ts';
 import type { Dialer } from '../upstream/dialer.ts';
 import { socketEnd, TcpStream, type TcpStreamOptions } from './tcp-stream.ts';
 

@@ -4,12 +4,12 @@ import type { Readable, Writable } from 'node:stream';
 import { identityOfName } from '../../../protocol/identity.ts';
 import { connectPath } from '../../../protocol/link/handshake.ts';
 import { MAX_TCP_STREAMS, TCP_RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
+import { errorMessage, PortspanError, UsageError } from '../base/errors.ts';
+import { resetSocket } from '../base/reset-socket.ts';
 import { normalizeAddress } from '../client/address.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { readEnvelope, sendRequest } from '../client/request.ts';
 import { configuredAddress } from '../client/settings.ts';
-import { errorMessage, PortspanError, UsageError } from '../errors.ts';
-import { resetSocket } from '../reset-socket.ts';
 import { type LocalEnd, socketEnd, type TcpStream } from './tcp-stream.ts';
 import { visit } from './visit.ts';
 

@@ -1,6 +1,6 @@
+import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { MAX_TCP_STREAMS } from '../../../protocol/link/limits.ts';
 import type { Greeting, Offer } from '../../../protocol/link/messages.ts';
-import { hashSecret } from '../../../protocol/secrets.ts';
 import type { ConnectionSummary } from '../bridge/events.ts';
 import type { Service, ServiceHost } from '../bridge/service.ts';
 import type { Dialer } from '../upstream/dialer.ts';

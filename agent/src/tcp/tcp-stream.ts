@@ -2,14 +2,14 @@ import type { Socket } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { EMPTY, type Frame, FrameType } from '../../../protocol/link/frames.ts';
-import type { Progress } from '../../../protocol/link/messages.ts';
+import type { StreamProgress } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
+import { PortspanError } from '../base/errors.ts';
+import { budget } from '../base/memory.ts';
+import { nodeClock } from '../base/node-clock.ts';
+import { resetSocket } from '../base/reset-socket.ts';
 import type { Link, LinkEnd } from '../bridge/link.ts';
-import { nodeClock } from '../bridge/node-clock.ts';
-import { PortspanError } from '../errors.ts';
-import { budget } from '../memory.ts';
-import { resetSocket } from '../reset-socket.ts';
 
 /** An idle hub notices nothing, so now and then each end gives it cause to check on the other. */
 const NUDGE_INTERVAL_MS = 5 * 60_000;
@@ -69,7 +69,7 @@ export class TcpStream implements StreamHandler {
     return this.#deadline === undefined;
   }
 
-  get progress(): Progress {
+  get progress(): StreamProgress {
     return this.#streams.progress;
   }
 
@@ -95,7 +95,7 @@ export class TcpStream implements StreamHandler {
     this.#pause();
   }
 
-  resume(peer: Progress): void {
+  resume(peer: StreamProgress): void {
     clearTimeout(this.#deadline);
     this.#deadline = undefined;
     this.#streams.attach((frames) => this.#link?.send(frames), peer);

@@ -1,20 +1,17 @@
 import { TCP_RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
-import { UsageError } from '../errors.ts';
-import { Tunnel, type TunnelOptions } from '../tunnel.ts';
+import { UsageError } from '../base/errors.ts';
+import { DECLARED } from '../options/declarations.ts';
+import type { TcpOptions } from '../options/generated.ts';
+import { Tunnel, type TunnelOptions } from '../tunnel/tunnel.ts';
 import { Dialer } from '../upstream/dialer.ts';
 import { addressOf, requireTarget } from '../upstream/target.ts';
 import { TcpService } from './tcp-service.ts';
 
-export interface ExposeTcpOptions extends TunnelOptions {
+export interface ExposeTcpOptions extends TunnelOptions, TcpOptions {
   /** A port on this machine. */
   port?: number;
   /** Instead of `port`: `host:22`, or the path of a Unix socket. */
   target?: string;
-  allowPublicUpstream?: boolean;
-  /** What the other end must present. Without one, a generated secret is kept for this tunnel. */
-  secret?: string;
-  /** How long a connection waits for its next link; 60 s if not given. */
-  resumeTimeoutMs?: number;
 }
 
 /** A tunnel for raw TCP, whose other end is `connect`. */
@@ -27,7 +24,7 @@ export class TcpTunnel extends Tunnel {
     const { secret, resumeTimeoutMs = TCP_RESUME_WINDOW_MS } = options;
     const target = requireTarget(options);
     if (target.kind === 'folder') throw new UsageError('A folder is served over HTTP. Use "portspan http".');
-    if (['basicAuth', 'bearer', 'rateLimit', 'verifyWebhook'].some((guard) => guard in options)) {
+    if (DECLARED.some(({ only, isGuard, libraryName }) => only === 'http' && isGuard && libraryName in options)) {
       throw new UsageError('A TCP tunnel can be guarded by address and expiry only.');
     }
     if (target.kind === 'tcp' && target.tls) {

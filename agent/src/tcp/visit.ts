@@ -1,10 +1,10 @@
+import { generateSecret } from '../../../protocol/helpers/secrets.ts';
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
 import { PAIRING_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { Greeting } from '../../../protocol/link/messages.ts';
-import { generateSecret } from '../../../protocol/secrets.ts';
-import { Backoff } from '../bridge/backoff.ts';
+import { Backoff } from '../base/backoff.ts';
 import { Link, type LinkEnd } from '../bridge/link.ts';
 import { type LocalEnd, TcpStream } from './tcp-stream.ts';
 

@@ -12,7 +12,7 @@ const PAGE_TIMEOUT_MS = 30_000;
 const MAX_REDIRECTS = 5;
 const TOO_MANY_REQUESTS = 429;
 
-export type Probe = (path: string, headers: HeaderList, timeoutMs: number) => Promise<Answer | undefined>;
+export type Ask = (path: string, headers: HeaderList, timeoutMs: number) => Promise<Answer | undefined>;
 
 /** Whether an answer turns a request away, or may if its text is still to come. */
 export function isRefusal(answer: Answer, request: PublicRequest, local: LocalAddress): boolean {
@@ -33,12 +33,12 @@ export function isRefusal(answer: Answer, request: PublicRequest, local: LocalAd
 
 /** The agent's own requests, which find out whether the Host is what an upstream refuses. */
 export class HostProbes {
-  readonly #probe: Probe;
+  readonly #probe: Ask;
   readonly #local: LocalAddress;
   readonly #root: PublicRequest;
 
   /** The name comes from the tunnel's URL: a visitor could spell it in a way that the app does not list. */
-  constructor(probe: Probe, local: LocalAddress, publicUrl: URL, visitorAddress: string) {
+  constructor(probe: Ask, local: LocalAddress, publicUrl: URL, visitorAddress: string) {
     const { host, protocol } = publicUrl;
     const headers = Object.entries({
       host,

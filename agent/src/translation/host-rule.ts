@@ -1,4 +1,4 @@
-import type { Clock } from '../../../protocol/clock.ts';
+import type { Clock } from '../../../protocol/helpers/clock.ts';
 import { type Answer, HUNG_UP } from './answer.ts';
 import { FRAMEWORKS, type Framework } from './frameworks.ts';
 import { type HostProbes, isRefusal } from './host-probes.ts';

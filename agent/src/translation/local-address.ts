@@ -1,4 +1,4 @@
-import { isThisMachine } from '../network.ts';
+import { isThisMachine } from '../base/network.ts';
 import { authorityOf, type Target } from '../upstream/target.ts';
 
 const withoutBrackets = (hostname: string): string => hostname.replace(/^\[|\]$/g, '');

@@ -1,8 +1,8 @@
-import type { Clock } from '../../../protocol/clock.ts';
+import type { Clock } from '../../../protocol/helpers/clock.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
-import { UsageError } from '../errors.ts';
+import { UsageError } from '../base/errors.ts';
 import { describeTarget, type Target } from '../upstream/target.ts';
-import { HostProbes, type Probe } from './host-probes.ts';
+import { type Ask, HostProbes } from './host-probes.ts';
 import { HostRule } from './host-rule.ts';
 import { Lessons } from './lessons.ts';
 import { LocalAddress } from './local-address.ts';
@@ -12,7 +12,7 @@ import { type Knowledge, Translation } from './translation.ts';
 
 export interface TranslatorParts {
   clock: Clock;
-  probe: Probe;
+  probe: Ask;
   publicUrl(): string;
   /** Whether the hub keeps strangers out. */
   isGuarded: boolean;

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Dispatcher } from 'undici';
 import Pool from 'undici/lib/dispatcher/pool.js';
-import { errorCode, toError } from '../errors.ts';
+import { errorCode, toError } from '../base/errors.ts';
 
 /** Cloudflare's own limit. */
 const MAX_HEADER_BYTES = 128 * 1024;

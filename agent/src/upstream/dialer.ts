@@ -1,8 +1,8 @@
 import { connect, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { connect as connectTls } from 'node:tls';
-import { errorCode, errorMessage, isTlsError, PortspanError } from '../errors.ts';
-import { sparingReads } from '../memory.ts';
-import { addressOptions, CONNECT_TIMEOUT_MS } from '../network.ts';
+import { errorCode, errorMessage, isTlsError, PortspanError } from '../base/errors.ts';
+import { sparingReads } from '../base/memory.ts';
+import { addressOptions, CONNECT_TIMEOUT_MS } from '../base/network.ts';
 import { addressProblem } from './address-rules.ts';
 import type { DialOptions } from './options.ts';
 import { describeTarget, type Target } from './target.ts';

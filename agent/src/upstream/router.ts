@@ -1,4 +1,4 @@
-import { UsageError } from '../errors.ts';
+import { UsageError } from '../base/errors.ts';
 import { parseTarget, type Target } from './target.ts';
 
 /** The upstreams under one URL. The longest prefix of whole path segments wins, and the path is passed on unchanged. */

@@ -1,6 +1,6 @@
 import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { UsageError } from '../errors.ts';
+import { UsageError } from '../base/errors.ts';
 
 export type Target =
   { kind: 'tcp'; host: string; port: number; tls: boolean } | { kind: 'socket' | 'folder'; path: string };

@@ -1,4 +1,4 @@
-import type { Cancel, Clock } from '../../../protocol/clock.ts';
+import type { Cancel, Clock } from '../../../protocol/helpers/clock.ts';
 
 export const MAX_UNANSWERED = 32;
 /** After this long a request counts as slow by nature, like a long poll, and holds no other back. */

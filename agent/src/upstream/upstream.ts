@@ -1,4 +1,4 @@
-import { nodeClock } from '../bridge/node-clock.ts';
+import { nodeClock } from '../base/node-clock.ts';
 import { Connections } from './connections.ts';
 import { checkLimits, Dialer } from './dialer.ts';
 import { FolderServer } from './folder-server.ts';

@@ -6,7 +6,7 @@ import { connectHint } from '../connect-hint.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printList, trafficColumns } from '../listing.ts';
 import { printable } from '../output.ts';
-import { addHttpFlags, addTcpFlags, addTunnelFlags, specOf, type TunnelFlags } from '../tunnel-flags.ts';
+import { addTunnelFlags, specOf } from '../tunnel-flags.ts';
 
 const COLUMNS: Column<BridgeEntity>[] = [
   ['IDENTITY', 12, (bridge) => bridge.identity],
@@ -25,13 +25,13 @@ export function addBridgeCommands(program: Command, context: Context): void {
     await printList(context.output, list, flags, COLUMNS, 'No bridges. "portspan bridge create 3000" makes one.');
   });
 
-  addTcpFlags(addHttpFlags(addTunnelFlags(bridge.command('create'))))
+  addTunnelFlags(bridge.command('create'), () => true)
     .option('--tcp', 'for raw TCP, as "portspan tcp"')
     .description('create a bridge, and connect it')
     .argument('<target>', 'as for "portspan http", on the agent\'s machine')
-    .action(async (typed: string, flags: TunnelFlags) => {
+    .action(async (typed: string, flags: { tcp?: boolean }) => {
       // The agent has a working folder of its own, so a path is made absolute here.
-      const spec = anchorPaths(specOf(typed, flags), '.');
+      const spec = anchorPaths(specOf(typed, flags.tcp ? 'tcp' : 'http', flags), '.');
       const agent = await findAgent(context.connection);
       const made = await agent.bridges.create(spec);
       const lines = [`${made.url} → ${made.target}`];

@@ -1,8 +1,8 @@
 import { resolve } from 'node:path';
 import { Argument, type Command } from 'commander';
+import { PortspanError } from '../../base/errors.ts';
 import { normalizeAddress } from '../../client/address.ts';
 import { configuredAddress, tokenAddress } from '../../client/settings.ts';
-import { PortspanError } from '../../errors.ts';
 import { expandTilde, isInlineKey, loadPrivateKey } from '../../home/key-files.ts';
 import { Profile, SETTINGS, type Setting } from '../../home/profile.ts';
 import type { Context } from '../context.ts';

@@ -2,12 +2,12 @@ import { closeSync } from 'node:fs';
 import { Writable } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { type Command, Option } from 'commander';
-import { UsageError } from '../../errors.ts';
+import { UsageError } from '../../base/errors.ts';
 import type { Connector } from '../../tcp/connector.ts';
 import type { Context } from '../context.ts';
 import { port } from '../parse.ts';
 import { onInterrupt } from '../signals.ts';
-import { addTcpFlags, type TunnelFlags } from '../tunnel-flags.ts';
+import { addTunnelFlags } from '../tunnel-flags.ts';
 
 /** Node keeps standard output open until it exits, but a reader must see the end of a half-closed stream. */
 function closableStdout(): Writable {
@@ -41,27 +41,30 @@ async function overStdio(connector: Connector): Promise<void> {
 }
 
 export function addConnectCommand(program: Command, context: Context): void {
-  addTcpFlags(program.command('connect'))
+  addTunnelFlags(program.command('connect'), ({ key }) => key === 'secret' || key === 'resume_timeout')
     .description('be the other end of a TCP tunnel')
     .argument('<name>', "the tunnel's name, or its URL")
     .option('--port <port>', 'listen on this loopback port; 0 takes any', port)
     .addOption(new Option('--stdio', 'carry standard input and output, as an SSH ProxyCommand').conflicts('port'))
-    .action(async (name: string, flags: TunnelFlags & { port?: number; stdio?: boolean }) => {
-      const { output, connection } = context;
-      const secret = flags.secret ?? process.env.PORTSPAN_SECRET;
-      if (!secret) throw new UsageError("Give the tunnel's secret, with --secret or PORTSPAN_SECRET.");
-      if (flags.port === undefined && !flags.stdio) throw new UsageError('Give --port PORT to listen on, or --stdio.');
-      const { Connector } = await import('../../tcp/connector.ts');
-      const resumeTimeoutMs = flags.resumeTimeout && flags.resumeTimeout * 1000;
-      const connector = new Connector({ ...connection, name, secret, port: flags.port, resumeTimeoutMs });
-      // On --stdio a notice would land in the middle of someone's remote shell.
-      connector.on('notice', (message) => output.log(flags.stdio ? 'debug' : 'warn', message));
-      if (flags.stdio) {
-        output.reserveStdout();
-        return overStdio(connector);
-      }
-      await connector.listen();
-      onInterrupt(() => void connector.close());
-      output.result({ event: 'ready', port: connector.port }, () => `Listening on 127.0.0.1:${connector.port}`);
-    });
+    .action(
+      async (name: string, flags: { secret?: string; resumeTimeout?: number; port?: number; stdio?: boolean }) => {
+        const { output, connection } = context;
+        const secret = flags.secret ?? process.env.PORTSPAN_SECRET;
+        if (!secret) throw new UsageError("Give the tunnel's secret, with --secret or PORTSPAN_SECRET.");
+        if (flags.port === undefined && !flags.stdio)
+          throw new UsageError('Give --port PORT to listen on, or --stdio.');
+        const { Connector } = await import('../../tcp/connector.ts');
+        const resumeTimeoutMs = flags.resumeTimeout && flags.resumeTimeout * 1000;
+        const connector = new Connector({ ...connection, name, secret, port: flags.port, resumeTimeoutMs });
+        // On --stdio a notice would land in the middle of someone's remote shell.
+        connector.on('notice', (message) => output.log(flags.stdio ? 'debug' : 'warn', message));
+        if (flags.stdio) {
+          output.reserveStdout();
+          return overStdio(connector);
+        }
+        await connector.listen();
+        onInterrupt(() => void connector.close());
+        output.result({ event: 'ready', port: connector.port }, () => `Listening on 127.0.0.1:${connector.port}`);
+      },
+    );
 }

@@ -10,7 +10,7 @@ export function addDoctorCommand(program: Command, context: Context): void {
     .description('check the way from here to a working tunnel, and say how to mend it')
     .action(async () => {
       const { output, connection } = context;
-      const { diagnose } = await import('../../doctor.ts');
+      const { diagnose } = await import('../../doctor/diagnose.ts');
       for await (const finding of diagnose(connection)) {
         const { check, status, detail, fix } = finding;
         const line = `${output.paint(STYLES[status], status.padEnd(7))}  ${check.padEnd(12)}  ${printable(detail)}`;

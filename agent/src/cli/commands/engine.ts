@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { AgentStatEntity, HubStatEntity } from '../../../../protocol/entities.ts';
-import { formatBytes, formatDuration } from '../../../../protocol/format.ts';
-import { PortspanError } from '../../errors.ts';
+import { formatBytes, formatDuration } from '../../../../protocol/helpers/format.ts';
+import { PortspanError } from '../../base/errors.ts';
 import { type AgentFlag, agentFlag, type Context } from '../context.ts';
 import { printFields } from '../listing.ts';
 import { printable } from '../output.ts';

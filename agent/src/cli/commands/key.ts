@@ -8,7 +8,7 @@ import type {
   Permission,
   Quota,
 } from '../../../../protocol/entities.ts';
-import { formatQuota } from '../../../../protocol/format.ts';
+import { formatQuota } from '../../../../protocol/helpers/format.ts';
 import type { Client } from '../../client/client.ts';
 import { homePath } from '../../home/files.ts';
 import { generateKeyFiles, loadPublicKey } from '../../home/key-files.ts';

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
+import { UsageError } from '../../base/errors.ts';
 import { login } from '../../client/login.ts';
 import { configuredAddress } from '../../client/settings.ts';
-import { UsageError } from '../../errors.ts';
 import type { Context } from '../context.ts';
 import { printable } from '../output.ts';
 import { askSecret } from '../prompt.ts';

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { ProxyEntity } from '../../../../protocol/entities.ts';
-import { formatBytes } from '../../../../protocol/format.ts';
+import { formatBytes } from '../../../../protocol/helpers/format.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printFields, printList, trafficColumns } from '../listing.ts';
 import { printable } from '../output.ts';

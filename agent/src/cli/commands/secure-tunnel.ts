@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { formatBytes } from '../../../../protocol/format.ts';
+import { formatBytes } from '../../../../protocol/helpers/format.ts';
 import type { SecureTunnelEntity, SecureTunnelWithTokens } from '../../../../protocol/secure-tunnel/entities.ts';
 import type { Mode } from '../../../../protocol/secure-tunnel/messages.ts';
 import type { Context } from '../context.ts';

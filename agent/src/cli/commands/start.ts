@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import type { Command } from 'commander';
-import { UsageError } from '../../errors.ts';
+import { UsageError } from '../../base/errors.ts';
 import type { Context } from '../context.ts';
 import { type ServeFlags, serve } from '../serve.ts';
 import { addViewFlags } from '../tunnel-flags.ts';

@@ -1,0 +1,83 @@
+/**
+ * Every option of a tunnel, once. Flags and their help, portspan.yaml and its schema, the long-running agent's API and
+ * the library's types all come from here. A key is the library's name; in a file or the API it is in snake_case.
+ */
+
+export type Protocol = 'http' | 'tcp';
+
+/** What each kind of value is in the library and in a file. */
+export const KINDS = {
+  switch: 'boolean',
+  text: 'string',
+  name: 'string',
+  hostname: 'string',
+  /** A path as a flag and in portspan.yaml, and elsewhere the text of that file. */
+  file: 'string',
+  /** The library takes these in milliseconds, with `Ms` after the name. */
+  seconds: 'number',
+  oneOrMany: 'string | string[]',
+  list: 'string[]',
+  headers: 'Record<string, string>',
+  targets: 'Record<string, string | number>',
+} as const;
+
+export type Kind = keyof typeof KINDS;
+
+export interface Declaration {
+  flag: string;
+  kind: Kind;
+  help: string;
+  /** All protocols if not given. */
+  only?: Protocol;
+  /** A variable that stands in for the flag. */
+  env?: string;
+  isSecret?: boolean;
+  /** The hub enforces it. */
+  isGuard?: boolean;
+}
+
+type More = Omit<Declaration, 'flag' | 'kind' | 'help'>;
+
+const all = (flag: string, kind: Kind, help: string, more?: More): Declaration => ({ flag, kind, help, ...more });
+const http: typeof all = (flag, kind, help, more) => all(flag, kind, help, { only: 'http', ...more });
+const tcp: typeof all = (flag, kind, help, more) => all(flag, kind, help, { only: 'tcp', ...more });
+const [isSecret, isGuard] = [true, true];
+
+// biome-ignore format: a table, with a row for each option
+export const OPTIONS: Record<string, Declaration> = {
+  name: all('--name <name>', 'name', 'the subdomain; without one, a generated name is kept for this upstream'),
+  replica: all('--replica', 'switch', 'share the name with other replicas, instead of taking it over'),
+  allowPublicUpstream: all('--allow-public-upstream', 'switch', 'permit an upstream outside loopback and private networks'),
+  allowCidr: all('--allow-cidr <range>', 'oneOrMany', 'let in only these addresses, such as 10.0.0.0/8', { isGuard }),
+  denyCidr: all('--deny-cidr <range>', 'oneOrMany', 'refuse these addresses', { isGuard }),
+  expires: all('--expires <time>', 'text', 'end the tunnel after a time, such as 2h, or at a moment in ISO 8601'),
+
+  basicAuth: http('--basic-auth <user:password>', 'oneOrMany', 'ask visitors for this USER:PASSWORD', { isGuard, isSecret }),
+  bearer: http('--bearer <token>', 'oneOrMany', 'ask visitors for this token', { isGuard, isSecret }),
+  rateLimit: http('--rate-limit <n/period>', 'text', 'requests for each address, such as 100/1m', { isGuard }),
+  verifyWebhook: http('--verify-webhook <provider:secret>', 'oneOrMany', 'let in only what github, stripe or slack signed', { isGuard, isSecret }),
+  hostname: http('--hostname <hostname>', 'hostname', "instead of a name: a custom hostname that the hub's admin has allowed"),
+  routes: http('--route <prefix=target>', 'targets', 'another upstream for a path prefix, such as /api=4000'),
+  spa: http('--spa', 'switch', 'for a folder: answer unknown pages with index.html'),
+  requestHeaders: http('--request-header <name:value>', 'headers', 'set a header on requests'),
+  removeRequestHeaders: http('--remove-request-header <name>', 'list', 'remove a header from requests'),
+  responseHeaders: http('--response-header <name:value>', 'headers', 'set a header on responses'),
+  removeResponseHeaders: http('--remove-response-header <name>', 'list', 'remove a header from responses'),
+  hostHeader: http('--host-header <mode>', 'text', 'auto (the default), keep, rewrite, or the Host to send'),
+  ca: http('--ca <file>', 'file', "the CA of an HTTPS upstream's certificate, in PEM"),
+  insecure: http('--insecure', 'switch', "skip the checks of an HTTPS upstream's certificate"),
+
+  secret: tcp('--secret <secret>', 'text', 'what the two ends share; the serving end makes and keeps one if not given', { isSecret, env: 'PORTSPAN_SECRET' }),
+  resumeTimeout: tcp('--resume-timeout <time>', 'seconds', 'how long a connection waits for its next link (default: 60 s)'),
+};
+
+/** Each option with its names in the library and in a file. */
+export const DECLARED = Object.entries(OPTIONS).map(([name, declaration]) => ({
+  ...declaration,
+  libraryName: declaration.kind === 'seconds' ? `${name}Ms` : name,
+  key: name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`),
+}));
+
+export type Declared = (typeof DECLARED)[number];
+
+export const isFor = ({ only }: Declaration, protocol: Protocol): boolean => (only ?? protocol) === protocol;

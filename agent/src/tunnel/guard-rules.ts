@@ -1,0 +1,64 @@
+import { type GuardRules, guardProblem, hashCredential, NO_GUARDS } from '../../../protocol/guards.ts';
+import { parseSeconds } from '../../../protocol/helpers/units.ts';
+import { UsageError } from '../base/errors.ts';
+import type { CommonOptions, HttpOptions } from '../options/generated.ts';
+
+type Many = string | string[];
+type GuardOptions = CommonOptions & HttpOptions;
+
+const MAX_PERIOD_SECONDS = 30 * 86_400;
+const MAX_EXPIRY_MS = 366 * 86_400_000;
+
+/** @internal */
+export const keepsStrangersOut = ({ basicAuth, bearer, allowCidr, verifyWebhook }: GuardOptions): boolean =>
+  [basicAuth, bearer, allowCidr, verifyWebhook].some((guard) => guard !== undefined);
+
+function listOf(given: Many | undefined, name: string): string[] {
+  const list = [given ?? []].flat();
+  // An unset variable must not quietly leave a tunnel open.
+  if (given !== undefined && (list.length === 0 || list.includes(''))) {
+    throw new UsageError(`${name} is empty. Give it a value, or leave it out.`);
+  }
+  return list;
+}
+
+function parseRate(text: string): Pick<GuardRules, 'rateCount' | 'ratePeriodSeconds'> {
+  const [, count, period = ''] = /^\s*([1-9]\d{0,8})\s*\/\s*(.+)$/.exec(text) ?? [];
+  const seconds = parseSeconds(/^\d/.test(period) ? period : `1${period}`);
+  if (!seconds || seconds > MAX_PERIOD_SECONDS) {
+    throw new UsageError('A rate limit is N/PERIOD, such as 100/1m or 10/s, with a period of up to 30d.');
+  }
+  return { rateCount: Number(count), ratePeriodSeconds: seconds };
+}
+
+/** @internal Checks the options now. The rules can be had once the identity, which salts them, is known. */
+export function parseGuards(options: GuardOptions): (identity: string) => GuardRules {
+  const [logins, tokens] = [listOf(options.basicAuth, '--basic-auth'), listOf(options.bearer, '--bearer')];
+  if (!logins.every((login) => /^[^:]+:./s.test(login))) throw new UsageError('--basic-auth is written USER:PASSWORD.');
+  if (!tokens.every((token) => /^[!-~]+$/.test(token))) {
+    throw new UsageError('A bearer token is ASCII, with no spaces.');
+  }
+  const cidrs = (given: Many | undefined, name: string) => listOf(given, name).flatMap((text) => text.split(','));
+  const rulesFor = (identity: string): GuardRules => ({
+    ...NO_GUARDS,
+    ...(options.rateLimit !== undefined && parseRate(options.rateLimit)),
+    basicHashes: logins.map((login) => hashCredential(identity, login)),
+    bearerHashes: tokens.map((token) => hashCredential(identity, token)),
+    allowCidrs: cidrs(options.allowCidr, '--allow-cidr'),
+    denyCidrs: cidrs(options.denyCidr, '--deny-cidr'),
+    webhooks: listOf(options.verifyWebhook, '--verify-webhook'),
+  });
+  const problem = guardProblem(rulesFor(''));
+  if (problem) throw new UsageError(`${problem}.`);
+  return rulesFor;
+}
+
+/** Epoch milliseconds. */
+export function parseExpiry(text: string): number {
+  const left = /^\d{4}-\d\d-\d\dT/.test(text)
+    ? Date.parse(text) - Date.now()
+    : 1000 * (parseSeconds(text) ?? Number.NaN);
+  if (left <= 0) throw new UsageError(`The tunnel expired at ${text}. Make a new one.`);
+  if (!(left <= MAX_EXPIRY_MS)) throw new UsageError('--expires takes a time of up to a year, such as 90m or 2h.');
+  return Date.now() + left;
+}

@@ -1,0 +1,128 @@
+import { EventEmitter } from 'node:events';
+import type { Credentials } from '../../../protocol/authorization.ts';
+import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../../protocol/identity.ts';
+import type { Greeting } from '../../../protocol/link/messages.ts';
+import { UsageError } from '../base/errors.ts';
+import { Bridge } from '../bridge/bridge.ts';
+import type { LinkState, TunnelEvents } from '../bridge/events.ts';
+import type { Service } from '../bridge/service.ts';
+import { Client } from '../client/client.ts';
+import type { ConnectionOptions } from '../client/options.ts';
+import { ProxySlot } from '../home/saved-proxies.ts';
+import type { CommonOptions, HttpOptions } from '../options/generated.ts';
+import { parseExpiry, parseGuards } from './guard-rules.ts';
+import { startOnProxy } from './provision.ts';
+
+export interface TunnelOptions extends ConnectionOptions, CommonOptions {
+  /** Those of an existing proxy called `name`; the agent then needs no account on the hub. */
+  credentials?: Credentials;
+  /** Tells apart unnamed tunnels to one upstream, which would otherwise share a URL and displace each other. */
+  label?: string;
+}
+
+/** A local service on a public address. It reconnects by itself until it is closed, or the hub ends it. */
+export abstract class Tunnel extends EventEmitter<TunnelEvents> implements AsyncDisposable {
+  identity = '';
+  name = '';
+  /** The hub's address. */
+  hub = '';
+  /** Resolves when the tunnel has ended, with the reason if the hub ended it. */
+  readonly closed: Promise<Error | undefined>;
+  readonly #options: TunnelOptions;
+  readonly #terms: (identity: string) => Partial<Greeting>;
+  #bridge: Bridge | undefined;
+
+  constructor(options: TunnelOptions & HttpOptions) {
+    super();
+    const guardsFor = parseGuards(options);
+    const expiresAt = options.expires === undefined ? undefined : parseExpiry(options.expires);
+    this.#options = { ...options, name: checkName(options) };
+    // The time left rather than the moment, since the hub's clock may differ.
+    this.#terms = (identity) => ({
+      replica: options.replica,
+      guards: guardsFor(identity),
+      expiresInMs: expiresAt && Math.max(1, expiresAt - Date.now()),
+    });
+    this.closed = new Promise((resolve) => this.once('close', resolve));
+  }
+
+  /** The upstream, for people to read. */
+  abstract get target(): string;
+
+  /** Resolves once visitors are being served. */
+  abstract open(): Promise<this>;
+
+  get url(): string {
+    return this.#bridge?.url ?? '';
+  }
+
+  get state(): LinkState {
+    return this.#bridge?.state ?? 'connecting';
+  }
+
+  /** Bytes from the hub and to it. */
+  get traffic(): { down: number; up: number } {
+    return { down: 0, up: 0, ...this.#bridge?.traffic };
+  }
+
+  /** Takes no new visitors, and gives those in progress 30 s; `force` cuts them off now. */
+  async close({ force = false } = {}): Promise<void> {
+    if (!this.#bridge) return;
+    if (force) void this.#bridge.stop();
+    else this.#bridge.drain();
+    await this.closed;
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** @internal `purpose` tells unnamed tunnels apart, so that each finds its own proxy again. */
+  protected async connect(service: Service, purpose: string): Promise<void> {
+    const { credentials, signal, name, label } = this.#options;
+    const bridge = new Bridge(service, this, this.#terms);
+    this.#bridge = bridge;
+    const abort = () => void bridge.stop();
+    signal?.addEventListener('abort', abort);
+    this.once('close', () => signal?.removeEventListener('abort', abort));
+    try {
+      signal?.throwIfAborted();
+      const client = new Client(this.#options);
+      this.hub = client.address;
+      await service.open?.();
+      if (credentials) {
+        if (!name) throw new UsageError('Credentials belong to one proxy. Give its name too.');
+        this.identity = identityOfName(name);
+        this.name = name;
+        await bridge.start(client.address, { identity: this.identity, name, ...credentials });
+      } else {
+        const proxy = await startOnProxy(
+          bridge,
+          client,
+          new ProxySlot(client.address, name ?? (label ? `${purpose} ${label}` : purpose)),
+          name,
+        );
+        this.identity = proxy.identity;
+        this.name = proxy.name;
+      }
+    } catch (error) {
+      await bridge.stop();
+      throw signal?.aborted ? signal.reason : error;
+    }
+  }
+}
+
+function checkName({ name: typed, hostname }: { name?: string; hostname?: string }): string | undefined {
+  if (hostname !== undefined) {
+    const whole = normalizeHostname(hostname.trim());
+    if (typed !== undefined || !isHostname(whole)) {
+      throw new UsageError('Give a whole hostname, such as app.example.org, and no name beside it.');
+    }
+    return whole;
+  }
+  if (typed === undefined) return undefined;
+  const name = normalizeHostname(typed.trim());
+  const problem = nameProblem(name);
+  if (problem) throw new UsageError(`"${typed}" cannot be a tunnel's name: ${problem}.`);
+  return name;
+}

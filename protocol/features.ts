@@ -1,0 +1,13 @@
+/**
+ * What each side can do beyond release 0.1, which it names in its greeting. A feature that protects or stores is
+ * needed: where the other side lacks it, that is an error before any visitor is served. One that only helps is left off.
+ */
+export const FEATURES = ['dead-keys'] as const;
+
+export type Feature = (typeof FEATURES)[number];
+
+/** Why a hub with these features cannot serve a tunnel, or nothing if it can. */
+export function featureProblem(needs: readonly string[], has: readonly string[] = []): string | undefined {
+  const missing = needs.filter((feature) => !has.includes(feature));
+  return missing.length > 0 ? `The hub is too old for ${missing.join(', ')}. Update the hub` : undefined;
+}

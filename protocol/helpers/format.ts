@@ -1,0 +1,19 @@
+/** Numbers as people read them, in the terminal and on the pages. */
+
+const BYTE_UNITS = ['B', 'kB', 'MB', 'GB', 'TB', 'PB'];
+
+export function formatBytes(bytes: number): string {
+  const power = Math.min(BYTE_UNITS.length - 1, Math.floor(Math.log10(Math.max(1, bytes) * 1.0005) / 3));
+  const value = bytes / 1000 ** power;
+  return `${power === 0 || value >= 99.95 ? Math.round(value) : value.toFixed(1)} ${BYTE_UNITS[power]}`;
+}
+
+export function formatDuration(milliseconds: number): string {
+  if (milliseconds < 9.95) return `${milliseconds.toFixed(1)} ms`;
+  return milliseconds < 999.5 ? `${Math.round(milliseconds)} ms` : `${(milliseconds / 1000).toFixed(1)} s`;
+}
+
+export const formatQuota = ({ proxies, bytes }: { proxies?: number; bytes?: number }): string =>
+  [proxies !== undefined && `${proxies} proxies`, bytes !== undefined && formatBytes(bytes)]
+    .filter(Boolean)
+    .join(', ') || 'none';

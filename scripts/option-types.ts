@@ -1,0 +1,30 @@
+/** Writes the declared options as plain interfaces, which an editor shows whole and with their help. */
+import { writeFileSync } from 'node:fs';
+import { DECLARED, type Declared, KINDS } from '../agent/src/options/declarations.ts';
+
+export const OPTION_TYPES = 'agent/src/options/generated.ts';
+
+function fields(options: Declared[], nameOf: 'libraryName' | 'key'): string {
+  const field = (option: Declared) => {
+    const unit = option.kind !== 'seconds' ? '' : nameOf === 'key' ? ', in seconds' : ', in milliseconds';
+    const help = option.help.charAt(0).toUpperCase() + option.help.slice(1);
+    return `  /** ${help}${unit}. */\n  ${option[nameOf]}?: ${KINDS[option.kind]};\n`;
+  };
+  return options.map(field).join('');
+}
+
+export function writeOptionTypes(): void {
+  const forLibrary = (name: string, protocol?: string) =>
+    `export interface ${name} {\n${fields(
+      DECLARED.filter(({ only }) => only === protocol),
+      'libraryName',
+    )}}\n`;
+  const spec = `/** A tunnel as data, for portspan.yaml and the long-running agent. */
+export interface TunnelSpec {
+  /** As on the command line: a port, host:port, a URL, a Unix socket or a folder. */
+  target: string | number;
+  protocol?: import('./declarations.ts').Protocol;
+${fields(DECLARED, 'key')}}\n`;
+  const types = [forLibrary('CommonOptions'), forLibrary('HttpOptions', 'http'), forLibrary('TcpOptions', 'tcp'), spec];
+  writeFileSync(OPTION_TYPES, `// The build writes this from declarations.ts.\n\n${types.join('\n')}`);
+}

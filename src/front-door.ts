@@ -1,0 +1,45 @@
+import agentTarball from 'agent:tarball';
+import assets from 'page:console';
+import { HEALTHCHECK_PATH, healthOf } from '../protocol/api/engine-routes.ts';
+import { Failure } from '../protocol/api/failure.ts';
+import { entityChunk, OK_CHUNK } from '../protocol/envelope.ts';
+import { servePage } from '../protocol/helpers/page.ts';
+import { exists } from './platform/known-objects.ts';
+import { registry, secureTunnelObject } from './platform/objects.ts';
+import { isAwsCall } from './secure-tunnel/aws-api.ts';
+import { readHandshake, refusal, unknownToken } from './secure-tunnel/handshake.ts';
+
+/** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
+export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
+  if (request.method === 'GET' && url.pathname.replace(/\/$/, '') === HEALTHCHECK_PATH) {
+    const envelope = [OK_CHUNK, entityChunk(healthOf('hub'))];
+    return Response.json(envelope, { headers: { 'cache-control': 'no-store' } });
+  }
+  if (url.pathname === '/tunnel' || url.searchParams.has('local-proxy-mode')) {
+    const handshake = readHandshake(request);
+    if (handshake instanceof Response) return handshake;
+    const object = secureTunnelObject(handshake.tunnel);
+    if (!(await exists(env.STATE_FILES, 'SecureTunnelObject', object.id, handshake.tunnel))) return unknownToken();
+    // AWS's client gives up on a 4xx, and retries a 5xx.
+    return object.fetch(request).catch(() => refusal(503, 'The hub is busy. Try again.'));
+  }
+  if (url.pathname === '/agent.tgz') {
+    return new Response(Buffer.from(agentTarball, 'base64'), {
+      headers: { 'content-type': 'application/gzip', 'cache-control': 'no-cache' },
+    });
+  }
+  const page = (request.method === 'GET' || request.method === 'HEAD') && servePage(url.pathname, assets);
+  if (page) return page;
+  if (!url.pathname.startsWith('/api/') && !isAwsCall(request, url)) {
+    return new Failure(404, 'The API is under /api/.').toResponse();
+  }
+  if (!env.PORTSPAN_ADMIN_TOKEN) {
+    return new Failure(
+      401,
+      'This hub has no admin token, so it is closed. Set the secret PORTSPAN_ADMIN_TOKEN.',
+    ).toResponse();
+  }
+  return registry()
+    .fetch(request)
+    .catch((error) => Failure.from(error).toResponse());
+}

@@ -1,0 +1,58 @@
+import * as z from 'zod';
+import { Failure } from '../../protocol/api/failure.ts';
+import type { Keyring } from '../../protocol/api/keyring.ts';
+import { type Route, route } from '../../protocol/api/route.ts';
+import { TokenSchema } from '../../protocol/api/schemas.ts';
+import type { SignIn } from '../../protocol/api/sign-in.ts';
+import { CONSOLE_LIFETIME_SECONDS } from '../../protocol/api/sign-in-terms.ts';
+import { generateSecret, sameSecret } from '../../protocol/helpers/secrets.ts';
+import type { EventLog } from '../events/event-log.ts';
+
+const CODE_LIFETIME_MS = 5 * 60_000;
+
+/** One-time links to the console. A code holds who it is for, signed, so nothing is stored until it is used. */
+export function consoleRoutes(signIn: SignIn, keyring: Keyring, events: EventLog): Route[] {
+  const signatureOf = (claims: string, identity: string) =>
+    keyring.derive(`link ${claims} ${keyring.serialOf(identity)}`).toString('hex', 0, 16);
+
+  return [
+    route({
+      method: 'POST',
+      path: '/api/auth/link',
+      summary: 'A code that signs the caller in to the console, once',
+      access: 'signed-in',
+      entity: z.object({ code: z.string(), expires_at: z.string() }),
+      one({ caller }) {
+        events.add('console-link.issued', caller.identity, caller.identity);
+        const expiresAt = Date.now() + CODE_LIFETIME_MS;
+        const claims = Buffer.from(
+          [caller.identity, expiresAt, caller.expiresAt ?? '', generateSecret().slice(0, 12)].join(' '),
+        ).toString('base64url');
+        return {
+          code: `${claims}.${signatureOf(claims, caller.identity)}`,
+          expires_at: new Date(expiresAt).toISOString(),
+        };
+      },
+    }),
+    route({
+      method: 'POST',
+      path: '/api/auth/enter',
+      summary: "Exchange a link's code for a token",
+      access: 'public',
+      body: z.strictObject({ code: z.string().max(256) }),
+      entity: TokenSchema,
+      one({ body }) {
+        const [claims = '', signature = ''] = body.code.split('.');
+        const [identity = '', expiresAt, callerExpiresAt] = Buffer.from(claims, 'base64url').toString().split(' ');
+        const caller = keyring.recall(identity, keyring.serialOf(identity) ?? '');
+        const isGood =
+          caller && sameSecret(signature, signatureOf(claims, identity)) && Date.now() <= Number(expiresAt);
+        if (!isGood || !keyring.spend(signature, Number(expiresAt), identity)) {
+          throw new Failure(401, 'This link is used or expired. Run "portspan console" for a new one.');
+        }
+        events.add('sign-in.succeeded', identity, identity, 'by a console link');
+        return signIn.issue({ ...caller, expiresAt: Number(callerExpiresAt) || undefined }, CONSOLE_LIFETIME_SECONDS);
+      },
+    }),
+  ];
+}

@@ -1,0 +1,66 @@
+import type { Keyring } from '../../protocol/api/keyring.ts';
+import { ADMIN, type Caller, GUEST } from '../../protocol/api/permissions.ts';
+import type { Credentials } from '../../protocol/authorization.ts';
+import { generateSecret, hashSecret } from '../../protocol/helpers/secrets.ts';
+import { generateIdentity } from '../../protocol/identity.ts';
+import { proxyObject } from '../platform/objects.ts';
+import type { StoredCredential } from '../proxy-object/state/proxy-store.ts';
+import { MAX_FAN_OUT } from './tracker.ts';
+
+const RETRY_MS = 1_000;
+
+/** Who was given credentials for which proxy, so that they can be revoked with that key. */
+export class ProxyCredentials {
+  readonly #sql: SqlStorage;
+  readonly #keyring: Keyring;
+  readonly #wakeIn: (delayMs: number) => Promise<void>;
+
+  constructor(sql: SqlStorage, keyring: Keyring, wakeIn: (delayMs: number) => Promise<void>) {
+    this.#sql = sql;
+    this.#keyring = keyring;
+    this.#wakeIn = wakeIn;
+  }
+
+  make({ identity, serial }: Caller): [Credentials, StoredCredential] {
+    const [username, password] = [generateIdentity(), generateSecret()];
+    const issuer = identity === GUEST ? GUEST : (serial ?? this.#keyring.adminSerial);
+    return [
+      { username, password },
+      { username, passwordHash: hashSecret(password), issuer },
+    ];
+  }
+
+  /** Once the proxy's object has them. */
+  async note({ issuer = GUEST }: StoredCredential, proxy: string): Promise<void> {
+    if (issuer === GUEST) return;
+    this.#sql.exec('INSERT OR IGNORE INTO credentials VALUES (?, ?)', issuer, proxy);
+    // The key may have been unregistered while the object was answering.
+    if (!this.#keyring.serials.includes(issuer)) await this.revokeOrphans();
+  }
+
+  endWith(identity: string): Promise<void> {
+    // Release 0.1 did not note those that the admin was given, so any member's proxy may have some.
+    const noteAll = 'INSERT OR IGNORE INTO credentials SELECT ?, identity FROM proxies WHERE owner != ?';
+    if (identity === ADMIN) this.#sql.exec(noteAll, ADMIN, GUEST);
+    return this.revokeOrphans();
+  }
+
+  /** Those whose key is gone, of connected proxies first. What one call cannot reach is left for the alarm. */
+  async revokeOrphans(): Promise<void> {
+    const select = `SELECT credentials.* FROM credentials JOIN proxies ON proxy = identity
+      WHERE key_serial NOT IN (SELECT value FROM json_each(?)) ORDER BY connected DESC LIMIT ?`;
+    const orphans = this.#sql.exec<{ key_serial: string; proxy: string }>(
+      select,
+      JSON.stringify(this.#keyring.serials),
+      MAX_FAN_OUT,
+    );
+    const outcomes = await Promise.allSettled(
+      orphans.toArray().map(async ({ key_serial, proxy }) => {
+        await proxyObject(proxy).revoke(key_serial);
+        this.#sql.exec('DELETE FROM credentials WHERE proxy = ? AND key_serial = ?', proxy, key_serial);
+      }),
+    );
+    if (outcomes.length === MAX_FAN_OUT || outcomes.some(({ status }) => status === 'rejected'))
+      await this.#wakeIn(RETRY_MS);
+  }
+}

@@ -1,0 +1,115 @@
+import type { ProxyState, Traffic } from '../../protocol/entities.ts';
+
+export type ProxyRow = {
+  position: number;
+  identity: string;
+  name: string;
+  owner: string;
+  sender: string | null;
+  traffic_limit: number | null;
+  connection_limit: number | null;
+  created_at: number;
+  connected: number;
+  active_at: number;
+  user_read: number;
+  user_write: number;
+};
+
+export type NewProxyRow = Pick<
+  ProxyRow,
+  'identity' | 'name' | 'owner' | 'sender' | 'traffic_limit' | 'connection_limit'
+>;
+export type Usage = { proxies: number; user_read: number; user_write: number };
+
+export interface ProxyFilter {
+  owner?: string;
+  from?: number;
+  connected?: boolean;
+  activeBefore?: number;
+  sender?: string;
+}
+
+/** Only the conditions that are set go into the query, so that SQLite can use its indexes. */
+function where({ owner, from, connected, activeBefore, sender }: ProxyFilter): [string, ...SqlStorageValue[]] {
+  const all = {
+    'owner = ?': owner,
+    'position >= ?': from || undefined,
+    'active_at <= ?': activeBefore,
+    'sender = ?': sender,
+  };
+  const set = Object.entries(all).filter(([, value]) => value !== undefined);
+  const conditions = set.map(([condition]) => condition);
+  if (connected !== undefined) conditions.push(connected ? 'connected' : 'NOT connected');
+  return [conditions.length > 0 ? `WHERE ${conditions.join(' AND ')}` : '', ...set.map(([, value]) => value ?? null)];
+}
+
+/** The SQL behind the list of proxies, and their owners' totals. */
+export class ProxyTable {
+  readonly #sql: SqlStorage;
+
+  constructor(sql: SqlStorage) {
+    this.#sql = sql;
+  }
+
+  find(identity: string): ProxyRow | undefined {
+    return this.#sql.exec<ProxyRow>('SELECT * FROM proxies WHERE identity = ?', identity).toArray()[0];
+  }
+
+  page(filter: ProxyFilter, size: number): ProxyRow[] {
+    const [clause, ...values] = where(filter);
+    return this.#sql
+      .exec<ProxyRow>(`SELECT * FROM proxies ${clause} ORDER BY position LIMIT ?`, ...values, size)
+      .toArray();
+  }
+
+  count(filter: ProxyFilter): number {
+    const [clause, ...values] = where(filter);
+    // The running total saves reading every row before the first can leave.
+    if (clause === where({ owner: filter.owner })[0]) return this.usage(filter.owner).proxies;
+    return this.#sql.exec<{ total: number }>(`SELECT COUNT(*) AS total FROM proxies ${clause}`, ...values).one().total;
+  }
+
+  usage(owner?: string): Usage {
+    const [clause, ...values] = where({ owner });
+    const sums = ['proxies', 'user_read', 'user_write'].map((column) => `TOTAL(${column}) AS ${column}`);
+    return this.#sql.exec<Usage>(`SELECT ${sums.join(', ')} FROM owners ${clause}`, ...values).one();
+  }
+
+  insert({ identity, name, owner, sender, traffic_limit, connection_limit }: NewProxyRow): ProxyRow {
+    this.#addUsage(owner, 1);
+    const insert = `INSERT INTO proxies (identity, name, owner, sender, traffic_limit, connection_limit, created_at, active_at)
+      VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?7) RETURNING *`;
+    return this.#sql
+      .exec<ProxyRow>(insert, identity, name, owner, sender, traffic_limit, connection_limit, Date.now())
+      .one();
+  }
+
+  /** Counters never fall: after a crash, an object may report less than was seen before. */
+  update(row: ProxyRow, { status, traffic }: ProxyState): ProxyRow {
+    const connected = Number(status === 'connected');
+    const user_read = Math.max(row.user_read, traffic.user_read);
+    const user_write = Math.max(row.user_write, traffic.user_write);
+    const added = { user_read: user_read - row.user_read, user_write: user_write - row.user_write };
+    if (added.user_read + added.user_write > 0) this.#addUsage(row.owner, 0, added);
+    else if (connected === row.connected) return row;
+    const update =
+      'UPDATE proxies SET connected = ?, user_read = ?, user_write = ?, active_at = ? WHERE position = ? RETURNING *';
+    return this.#sql.exec<ProxyRow>(update, connected, user_read, user_write, Date.now(), row.position).one();
+  }
+
+  delete({ identity, owner }: ProxyRow): void {
+    this.#addUsage(owner, -1);
+    this.#sql.exec('DELETE FROM proxies WHERE identity = ?', identity);
+    this.#sql.exec('DELETE FROM credentials WHERE proxy = ?', identity);
+  }
+
+  hasOwned(owner: string): boolean {
+    return this.#sql.exec('SELECT 1 FROM owners WHERE owner = ?', owner).toArray().length > 0;
+  }
+
+  #addUsage(owner: string, proxies: number, traffic: Traffic = { user_read: 0, user_write: 0 }): void {
+    const upsert = `INSERT INTO owners VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE
+      SET proxies = proxies + ?2, user_read = user_read + ?3, user_write = user_write + ?4`;
+    this.#sql.exec(upsert, owner, proxies, traffic.user_read, traffic.user_write);
+  }
+}

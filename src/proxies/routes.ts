@@ -1,0 +1,183 @@
+import { env } from 'cloudflare:workers';
+import * as z from 'zod';
+import { Failure } from '../../protocol/api/failure.ts';
+import { scopeOf } from '../../protocol/api/permissions.ts';
+import type { Records } from '../../protocol/api/records.ts';
+import { type Call, flag, type Route, route, validate, wholeNumber } from '../../protocol/api/route.ts';
+import { MAX_BUFFERED_ROWS, pages } from '../../protocol/api/rows.ts';
+import { Hostname, ProxyName, StatusSchema, TrafficSchema } from '../../protocol/api/schemas.ts';
+import type { ProxyEntity, ProxyWithCredentials, RecordResult } from '../../protocol/entities.ts';
+import { publicUrl } from '../platform/hosts.ts';
+import type { Proxies } from './proxies.ts';
+import type { ProxyRow, ProxyTable } from './proxy-table.ts';
+import { MAX_FAN_OUT, type Tracker } from './tracker.ts';
+
+/** How many objects a bulk request or a prune works on at once. */
+const CONCURRENCY = 16;
+
+const NewProxy = z.strictObject({
+  name: ProxyName.optional(),
+  hostname: Hostname.optional(),
+  traffic_limit: z.int().positive().nullish().describe('Bytes'),
+});
+
+const ProxySchema = z.object({
+  index: z.int(),
+  identity: z.string(),
+  name: z.string(),
+  url: z.string(),
+  status: z.enum(['connected', 'disconnected']),
+  traffic: TrafficSchema,
+  traffic_limit: z.int().nullable(),
+  connection_limit: z.int().nullable(),
+  owner: z.string(),
+  created_at: z.string(),
+});
+const WithCredentials = ProxySchema.extend({ username: z.string(), password: z.string() });
+
+function* slices<Item>(items: Item[]): Generator<Item[]> {
+  for (let at = 0; at < items.length; at += CONCURRENCY) yield items.slice(at, at + CONCURRENCY);
+}
+
+export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracker): Route[] {
+  const describe = (row: ProxyRow, url: URL): ProxyEntity => ({
+    index: row.position,
+    identity: row.identity,
+    name: row.name,
+    url: publicUrl(row.name, url, env),
+    status: row.connected ? 'connected' : 'disconnected',
+    traffic: { user_read: row.user_read, user_write: row.user_write },
+    traffic_limit: row.traffic_limit,
+    connection_limit: row.connection_limit,
+    owner: row.owner,
+    created_at: new Date(row.created_at).toISOString(),
+  });
+
+  async function create(
+    { caller, url, sender }: Call,
+    wanted: z.infer<typeof NewProxy>,
+  ): Promise<ProxyWithCredentials> {
+    const [row, credentials] = await proxies.create(caller, wanted, sender);
+    return { ...describe(row, url), ...credentials };
+  }
+
+  async function createOne(call: Call, record: number, input: unknown): Promise<RecordResult> {
+    try {
+      if (input instanceof Failure) throw input;
+      return { record, ...(await create(call, validate(NewProxy, input))) };
+    } catch (error) {
+      return { record, error: Failure.from(error).status };
+    }
+  }
+
+  async function* createEach(call: Call<Records>): AsyncGenerator<RecordResult[]> {
+    let count = 0;
+    for await (const records of call.body) {
+      for (const slice of slices(records)) {
+        if (!call.streamed && count >= MAX_BUFFERED_ROWS) {
+          const detail = 'This record and the rest were not read. Send them again, with ?stream=true.';
+          return yield [{ record: count, error: new Failure(413, detail).status }];
+        }
+        yield await Promise.all(slice.map((input) => createOne(call, count++, input)));
+      }
+    }
+  }
+
+  async function* removeInactive(candidates: AsyncIterable<ProxyEntity[]>): AsyncGenerator<ProxyEntity[]> {
+    const isRemoved = async ({ identity, index }: ProxyEntity) => {
+      const row = table.find(identity);
+      return row?.position === index && (await proxies.remove(row, 'was pruned', true)) !== undefined;
+    };
+    for await (const page of candidates) {
+      for (const slice of slices(page)) {
+        const removed = await Promise.all(slice.map(isRemoved));
+        yield slice.filter((_, at) => removed[at]);
+      }
+    }
+  }
+
+  return [
+    route({
+      method: 'GET',
+      path: '/api/proxy',
+      summary: 'List proxies',
+      access: 'PROXY',
+      query: z.object({ status: ProxySchema.shape.status.optional() }),
+      entity: ProxySchema,
+      list({ caller, from, url, query }) {
+        const filter = { owner: scopeOf(caller), connected: query.status && query.status === 'connected' };
+        let asked = 0;
+        const live = (row: ProxyRow) => (row.connected && asked++ < MAX_FAN_OUT ? tracker.refresh(row) : row);
+        const read = async (next: number, size: number) =>
+          (await Promise.all(table.page({ ...filter, from: next }, size).map(live))).map((row) => describe(row, url));
+        return { total: table.count({ ...filter, from }), batches: pages(from, read) };
+      },
+    }),
+    route({
+      method: 'POST',
+      path: '/api/proxy',
+      summary: 'Create a proxy, or one for each record of a stream',
+      access: 'gateway',
+      body: NewProxy,
+      entity: WithCredentials,
+      one: (call) => create(call, call.body),
+      bulk: {
+        entity: z.object({ record: z.int(), ...WithCredentials.partial().shape, error: StatusSchema.optional() }),
+        run: (call) => ({ batches: createEach(call) }),
+      },
+    }),
+    route({
+      method: 'DELETE',
+      path: '/api/proxy/prune',
+      summary: 'Remove the proxies that no agent serves',
+      access: 'PROXY',
+      query: z.object({ 'dry-run': flag.optional(), 'inactive-for': wholeNumber.optional().describe('Seconds') }),
+      entity: ProxySchema,
+      async list({ caller, from, url, query }) {
+        await tracker.refreshConnected(scopeOf(caller));
+        const filter = {
+          owner: scopeOf(caller),
+          connected: false,
+          activeBefore: Date.now() - 1000 * (query['inactive-for'] ?? 0),
+        };
+        const candidates = pages(from, (next, size) =>
+          table.page({ ...filter, from: next }, size).map((row) => describe(row, url)),
+        );
+        return {
+          total: table.count({ ...filter, from }),
+          batches: query['dry-run'] ? candidates : removeInactive(candidates),
+        };
+      },
+    }),
+    route({
+      method: 'GET',
+      path: '/api/proxy/:identity',
+      summary: 'One proxy, by identity or name',
+      access: 'PROXY',
+      entity: ProxySchema,
+      one: async ({ caller, subject, url }) => describe(await tracker.refresh(proxies.require(caller, subject)), url),
+    }),
+    route({
+      method: 'DELETE',
+      path: '/api/proxy/:identity',
+      summary: 'Remove a proxy, which closes its links and streams',
+      access: 'PROXY',
+      entity: ProxySchema,
+      async one({ caller, subject, url }) {
+        const row = proxies.require(caller, subject);
+        return describe((await proxies.remove(row, `was removed by ${caller.identity}`)) ?? row, url);
+      },
+    }),
+    route({
+      method: 'POST',
+      path: '/api/proxy/:identity/credential',
+      summary: 'More credentials for a proxy, for another agent',
+      access: 'PROXY',
+      entity: WithCredentials,
+      async one({ caller, subject, url }) {
+        const row = proxies.require(caller, subject);
+        return { ...describe(row, url), ...(await proxies.addCredentials(caller, row)) };
+      },
+    }),
+  ];
+}

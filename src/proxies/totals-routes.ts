@@ -1,0 +1,57 @@
+import * as z from 'zod';
+import type { Keyring } from '../../protocol/api/keyring.ts';
+import { scopeOf } from '../../protocol/api/permissions.ts';
+import { type Route, route } from '../../protocol/api/route.ts';
+import { TrafficSchema } from '../../protocol/api/schemas.ts';
+import type { HubStatEntity } from '../../protocol/entities.ts';
+import type { ProxyTable } from './proxy-table.ts';
+import type { Tracker } from './tracker.ts';
+
+function metric(name: string, type: 'gauge' | 'counter', help: string, samples: Record<string, number>): string {
+  const lines = Object.entries(samples).map(([labels, value]) => `portspan_${name}${labels} ${value}\n`);
+  return `# HELP portspan_${name} ${help}\n# TYPE portspan_${name} ${type}\n${lines.join('')}`;
+}
+
+export function totalsRoutes(table: ProxyTable, tracker: Tracker, keyring: Keyring): Route[] {
+  function totals(owner?: string): HubStatEntity {
+    const { proxies, ...traffic } = table.usage(owner);
+    return { proxies, connected: table.count({ owner, connected: true }), traffic };
+  }
+
+  /** From the objects' last reports: a scrape that asked them would keep idle tunnels awake. */
+  function metrics(): string {
+    const { proxies, connected, traffic } = totals();
+    return [
+      metric('proxies', 'gauge', 'Proxies, by status.', {
+        '{status="connected"}': connected,
+        '{status="disconnected"}': proxies - connected,
+      }),
+      metric('traffic_bytes_total', 'counter', 'Bytes from and to visitors.', {
+        '{direction="user_read"}': traffic.user_read,
+        '{direction="user_write"}': traffic.user_write,
+      }),
+      metric('keys', 'gauge', 'Registered keys.', { '': keyring.keys.length }),
+    ].join('');
+  }
+
+  return [
+    route({
+      method: 'GET',
+      path: '/api/engine/stat',
+      summary: "Totals of the caller's proxies",
+      access: 'PROXY',
+      entity: z.object({ proxies: z.int(), connected: z.int(), traffic: TrafficSchema }),
+      async one({ caller }) {
+        await tracker.refreshConnected(scopeOf(caller));
+        return totals(scopeOf(caller));
+      },
+    }),
+    route({
+      method: 'GET',
+      path: '/api/engine/metrics',
+      summary: 'Prometheus metrics',
+      access: 'overview',
+      raw: { mediaType: 'text/plain; version=0.0.4; charset=utf-8', run: metrics },
+    }),
+  ];
+}

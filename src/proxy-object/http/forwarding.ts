@@ -1,0 +1,63 @@
+/** Headers on their way through the hub, in both directions. */
+
+import { type HeaderList, headerPairs, headerValue, hopByHop, mapHeaders } from '../../../protocol/headers.ts';
+import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
+import type { Arrival } from '../../guards/guard.ts';
+import type { UpstreamDestination } from '../../platform/hosts.ts';
+import { visitorAddress } from '../../platform/visitor-address.ts';
+import { sandboxed } from './sandbox.ts';
+
+/** An upstream trusts these to come from its proxy, so a visitor's own never pass. */
+const PROXY_CLAIMS = /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip)$/;
+
+/** A quoted text inside a value, or else a comma that comes before another cookie's name. */
+const COOKIE_SEAMS = /"[^";]*"|, (?=[\w!#$%&'*+.^`|~-]+=)/g;
+
+/** The runtime joins `Cookie` lines with commas, as it does any repeated header, where they need semicolons. */
+const rejoinCookies = (value: string): string =>
+  value.includes(', ') ? value.replace(COOKIE_SEAMS, (found) => (found === ', ' ? '; ' : found)) : value;
+
+/** `replaced` are the guards' changes. */
+export function requestHeaders(
+  request: Request,
+  { host, scheme, prefix }: UpstreamDestination,
+  replaced?: Arrival['headers'],
+): HeaderList {
+  // Each call into the runtime is costly, so each thing is asked for once.
+  const { cf } = request;
+  const fields: HeaderList = [];
+  request.headers.forEach((value, name) => void fields.push(name, value));
+  const stopsHere = hopByHop(headerValue(fields, 'connection'));
+  const passed = mapHeaders(fields, (name, value) => {
+    if (name === 'host' || (replaced && Object.hasOwn(replaced, name)) || stopsHere(name) || PROXY_CLAIMS.test(name)) {
+      return undefined;
+    }
+    if (name === 'cookie') return rejoinCookies(value);
+    // Cloudflare's edge replaces the visitor's Accept-Encoding.
+    return name === 'accept-encoding' && typeof cf?.clientAcceptEncoding === 'string' ? cf.clientAcceptEncoding : value;
+  });
+  return [
+    'host',
+    host,
+    ...passed,
+    'x-forwarded-for',
+    visitorAddress(request),
+    'x-forwarded-host',
+    host,
+    'x-forwarded-proto',
+    scheme,
+    ...Object.entries(replaced ?? {}).flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
+    ...(prefix ? ['x-forwarded-prefix', prefix] : []),
+  ];
+}
+
+/** As pairs, which a Response takes in one call. */
+export function responseHeaders(
+  list: HeaderList,
+  destination: UpstreamDestination,
+  request: Request,
+): [string, string][] {
+  const stopsHere = hopByHop(headerValue(list, 'connection'));
+  const passed = mapHeaders(list, (name, value) => (stopsHere(name) || name === REFUSAL_HEADER ? undefined : value));
+  return headerPairs(sandboxed(passed, destination, request));
+}

@@ -1,0 +1,78 @@
+import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { decodeFrames, type Frame } from '../../../protocol/link/frames.ts';
+import { HEARTBEAT_INTERVAL_MS, LINK_SILENCE_MS, MAX_HELD_BYTES } from '../../../protocol/link/limits.ts';
+import { backlogOf, closeSocket, type SocketOwner, type Sockets, sendFrames } from '../../platform/sockets.ts';
+import type { Vigil } from '../../platform/vigil.ts';
+import type { Meter } from '../state/meter.ts';
+
+/** The agent gives up on a link first, so that the hub never drops one that is only slow. */
+const MAX_SILENCE_MS = LINK_SILENCE_MS + HEARTBEAT_INTERVAL_MS;
+
+/** What anything that carries a socket's traffic uses. */
+export interface LinkParts {
+  vigil: Vigil;
+  meter: Meter;
+  sockets: Sockets;
+}
+
+export interface FrameListener {
+  /** `message` is the one that the frames came in. */
+  onFrames(frames: Frame[], message: Uint8Array): void;
+  /** Not called after `close`. */
+  onLinkEnd(code: number, reason: string): void;
+}
+
+/** The hub's end of one link: frames in and out, and whether the other end still lives. */
+export class HubLink implements SocketOwner {
+  readonly socket: WebSocket;
+  heardAt: number;
+  isOpen = true;
+  readonly #parts: LinkParts;
+  readonly #listener: FrameListener;
+
+  constructor(parts: LinkParts, socket: WebSocket, listener: FrameListener, heardAt = parts.vigil.clock.now()) {
+    this.socket = socket;
+    this.heardAt = heardAt;
+    this.#parts = parts;
+    this.#listener = listener;
+    parts.sockets.owners.set(socket, this);
+  }
+
+  send(frames: Frame[]): void {
+    sendFrames(this.socket, frames);
+  }
+
+  /** Ends the link if the other end has gone silent. */
+  checkLife(now: number): void {
+    if (now - this.heardAt < MAX_SILENCE_MS) return;
+    const heartbeatAt = this.#parts.sockets.heartbeatAt(this.socket);
+    if (now - heartbeatAt < MAX_SILENCE_MS) this.heardAt = heartbeatAt;
+    else this.onClose(LinkClose.Restart, 'the link went silent');
+  }
+
+  close(code: number, reason: string): void {
+    this.isOpen = false;
+    this.#parts.sockets.owners.delete(this.socket);
+    closeSocket(this.socket, code, reason);
+  }
+
+  onMessage(data: string | ArrayBuffer): void {
+    this.heardAt = this.#parts.vigil.clock.now();
+    try {
+      if (typeof data === 'string') throw new ProtocolError('a link carries binary messages');
+      // Only an end that acknowledges what it has not read can get this far behind.
+      if (backlogOf(this.socket) > MAX_HELD_BYTES) throw new ProtocolError('the link is not being read');
+      const message = new Uint8Array(data);
+      this.#listener.onFrames(decodeFrames(message), message);
+    } catch (error) {
+      if (!(error instanceof ProtocolError)) console.error(error);
+      this.onClose(LinkClose.ProtocolError, error instanceof ProtocolError ? error.message : 'frame not understood');
+    }
+  }
+
+  onClose(code: number, reason: string): void {
+    if (!this.isOpen) return;
+    this.close(code, reason);
+    this.#listener.onLinkEnd(code, reason);
+  }
+}

@@ -1,0 +1,117 @@
+import type { Clock } from '../../../protocol/helpers/clock.ts';
+import { hashSecret } from '../../../protocol/helpers/secrets.ts';
+import { LinkClose } from '../../../protocol/link/close-codes.ts';
+import type { Greeting } from '../../../protocol/link/messages.ts';
+import type { ProxyStore } from '../state/proxy-store.ts';
+import type { RemoteBridge } from './remote-bridge.ts';
+
+const MAX_BRIDGES = 32;
+const TAKEN_OVER = 'Another agent took over this tunnel. To share it, give each agent --replica and the same guards';
+
+/** The bridges of one proxy, and the rules on which of them serves. */
+export class RemoteBridges {
+  readonly #store: ProxyStore;
+  readonly #clock: Clock;
+  readonly #make: (key: string) => RemoteBridge;
+  readonly #byKey = new Map<string, RemoteBridge>();
+  #dead: string[] = [];
+  #picks = 0;
+  readonly #pickedAt = new WeakMap<RemoteBridge, number>();
+
+  constructor(store: ProxyStore, clock: Clock, make: (key: string) => RemoteBridge) {
+    this.#store = store;
+    this.#clock = clock;
+    this.#make = make;
+  }
+
+  [Symbol.iterator](): Iterator<RemoteBridge> {
+    return this.#byKey.values();
+  }
+
+  has(key: string): boolean {
+    return this.#byKey.has(key);
+  }
+
+  hasRoomFor(key: string): boolean {
+    for (const bridge of this) bridge.checkLink();
+    return this.has(key) || this.#byKey.size < MAX_BRIDGES;
+  }
+
+  /** The bridge with this key, made if need be. */
+  obtain(key: string): RemoteBridge {
+    const bridge = this.#byKey.get(key) ?? this.#make(key);
+    this.#byKey.set(key, bridge);
+    return bridge;
+  }
+
+  remove(bridge: RemoteBridge): void {
+    if (this.#byKey.get(bridge.facts.key) === bridge) this.#byKey.delete(bridge.facts.key);
+  }
+
+  /** The secrets that the bridges here have. */
+  get secretHashes(): string[] {
+    const { secretHashes: stored } = this.#store.record;
+    return [...this].flatMap(({ facts }) => (facts.servesTcp ? (facts.secretHash ?? stored) : []));
+  }
+
+  isDead(key: string): boolean {
+    return this.#dead.includes(key);
+  }
+
+  /** Connected, or expected back. */
+  anyAtAll(): boolean {
+    return this.anyConnected() || this.#byKey.size > 0;
+  }
+
+  anyConnected(): boolean {
+    return [...this].some((bridge) => bridge.checkLink());
+  }
+
+  /** The least busy bridge that takes HTTP visitors. Equals take turns. */
+  pick(): RemoteBridge | undefined {
+    const turnOf = (bridge: RemoteBridge) => this.#pickedAt.get(bridge) ?? 0;
+    let best: RemoteBridge | undefined;
+    for (const bridge of this.#byKey.values()) {
+      if (bridge.facts.servesTcp || !bridge.takesVisitors()) continue;
+      if (!best || (bridge.load - best.load || turnOf(bridge) - turnOf(best)) < 0) best = bridge;
+    }
+    if (best) this.#pickedAt.set(best, ++this.#picks);
+    return best;
+  }
+
+  greet(newcomer: RemoteBridge, { joinedAt, deadKeys = [] }: Greeting): void {
+    // A restarted agent names the bridges that it was before, by their secret keys. They will not be back.
+    const dead = deadKeys
+      .slice(0, MAX_BRIDGES)
+      .map(hashSecret)
+      .filter((key) => key !== newcomer.facts.key);
+    this.#dead = [...this.#dead, ...dead].slice(-MAX_BRIDGES);
+    for (const key of dead) this.#byKey.get(key)?.end(LinkClose.TakenOver, 'The agent has restarted');
+    // A returning bridge keeps its time, and a new one is later than all others.
+    const now = Math.max(this.#clock.now(), ...Array.from(this, ({ facts }) => facts.joinedAt + 1));
+    newcomer.facts.joinedAt = Math.min(joinedAt || now, now);
+    this.#admit(newcomer);
+  }
+
+  /**
+   * Ends the bridges that a newcomer displaces, or the newcomer itself. The one that joined last wins,
+   * so that one which was merely offline cannot take the tunnel back. One that drains may finish its work.
+   */
+  #admit(newcomer: RemoteBridge): void {
+    const { replica, guardsHash, servesTcp, joinedAt, draining } = newcomer.facts;
+    const others = [...this].filter(
+      (other) => !draining && other !== newcomer && other.facts.joinedAt > 0 && !other.facts.draining,
+    );
+    const rivals = others.filter(
+      ({ facts }) => !(replica && facts.replica && servesTcp === facts.servesTcp && guardsHash === facts.guardsHash),
+    );
+    const limit = this.#store.record.connectionLimit ?? MAX_BRIDGES;
+    if (rivals.some(({ facts }) => facts.joinedAt > joinedAt)) {
+      newcomer.end(LinkClose.TakenOver, TAKEN_OVER);
+    } else if (others.filter((other) => !rivals.includes(other) && other.checkLink()).length >= limit) {
+      newcomer.end(LinkClose.TooManyAgents, `This proxy may have ${limit} at once. Stop another agent first`);
+    } else {
+      for (const rival of rivals) rival.end(LinkClose.TakenOver, TAKEN_OVER);
+    }
+  }
+}

@@ -1,0 +1,241 @@
+import { basicCredentials } from '../../protocol/authorization.ts';
+import type { ProxyState } from '../../protocol/entities.ts';
+import { NO_GUARDS } from '../../protocol/guards.ts';
+import { systemClock } from '../../protocol/helpers/clock.ts';
+import { hashSecret } from '../../protocol/helpers/secrets.ts';
+import { LinkClose } from '../../protocol/link/close-codes.ts';
+import { BRIDGE_KEY_HEADER, CLAIM_HEADER } from '../../protocol/link/handshake.ts';
+import { SUBPROTOCOL } from '../../protocol/link/limits.ts';
+import type { Greeting } from '../../protocol/link/messages.ts';
+import type { Arrival } from '../guards/guard.ts';
+import { Guards } from '../guards/guards.ts';
+import type { UpstreamDestination } from '../platform/hosts.ts';
+import { refuse } from '../platform/refuse.ts';
+import { closeSocket, isLinkUpgrade, Sockets } from '../platform/sockets.ts';
+import { Vigil } from '../platform/vigil.ts';
+import { Visitor, type VisitorParts } from './http/visitor.ts';
+import { VisitorSocket } from './http/visitor-socket.ts';
+import { RemoteBridge } from './links/remote-bridge.ts';
+import { RemoteBridges } from './links/remote-bridges.ts';
+import { attachmentOf } from './state/attachments.ts';
+import { Expiry, hasPassed } from './state/expiry.ts';
+import { Meter } from './state/meter.ts';
+import { Pool } from './state/pool.ts';
+import type { ProxyStore } from './state/proxy-store.ts';
+import { Relay } from './tcp/relay.ts';
+import { TcpVisitors } from './tcp/tcp-visitors.ts';
+
+export type Report = (state: ProxyState, hasNewSecret: boolean) => void;
+
+/** One proxy while its object is awake. This puts its parts together, and none of them imports it. */
+export class LiveProxy {
+  readonly store: ProxyStore;
+  readonly meter: Meter;
+  readonly sockets: Sockets;
+  readonly bridges: RemoteBridges;
+  readonly tcp: TcpVisitors;
+  readonly #vigil = new Vigil(systemClock, (now) => this.meter.isDue(now) && this.#report());
+  readonly #pool = new Pool(systemClock);
+  readonly #expiry: Expiry;
+  readonly #visitorParts: VisitorParts;
+  readonly #onReport: Report;
+  /** Replaced when a bridge brings other rules. */
+  #guards: Guards;
+
+  constructor(state: DurableObjectState, store: ProxyStore, onReport: Report) {
+    const [vigil, pool, meter, sockets] = [this.#vigil, this.#pool, new Meter(store), new Sockets(state)];
+    this.store = store;
+    this.meter = meter;
+    this.sockets = sockets;
+    this.#onReport = onReport;
+    this.#guards = this.#makeGuards();
+    this.#expiry = new Expiry(store, (time) => void state.storage.setAlarm(time));
+    const bridges = new RemoteBridges(store, systemClock, (key) => this.#makeBridge(key));
+    this.bridges = bridges;
+    this.#visitorParts = {
+      vigil,
+      meter,
+      sockets,
+      pool,
+      pickBridge: () => bridges.pick(),
+      isDeleted: () => store.isDeleted,
+    };
+    const onTraffic = () => {
+      // Their attachments are where the counters wait out hibernation.
+      for (const bridge of bridges) bridge.markBusy();
+    };
+    const onRest = () => bridges.anyAtAll() || this.#report();
+    this.tcp = new TcpVisitors({
+      store,
+      bridges,
+      pool,
+      check: (request) => this.#checkExpiry(request) ?? this.#guards.checkAddress(request),
+      countGuess: (request, isRight) => this.#guards.throttles.countGuess(request, isRight),
+      isExhausted: () => meter.exhausted,
+      makeRelay: (facts, onEnd) => new Relay(facts, { vigil, meter, sockets }, { onTraffic, onRest, onEnd }),
+    });
+  }
+
+  get liveState(): ProxyState {
+    return { status: this.bridges.anyConnected() ? 'connected' : 'disconnected', traffic: this.meter.traffic };
+  }
+
+  /**
+   * Takes a request past the guards and to a bridge. A bridge that arrives meanwhile may bring
+   * other guards, and the visitor then starts again: none is paired under rules that it did not pass.
+   */
+  async serve(request: Request, destination: UpstreamDestination): Promise<Response> {
+    for (const arrival: Arrival = { request, prefix: destination.prefix }; ; arrival.headers = undefined) {
+      const guards = this.#guards;
+      const response =
+        this.#checkExpiry(request) ??
+        (guards.isOpen ? undefined : await guards.check(arrival)) ??
+        (await new Visitor(arrival, destination, this.#visitorParts, () => guards === this.#guards).serve());
+      if (response) return response;
+    }
+  }
+
+  /** Checks a bridge's upgrade request, and gives its link to the bridge with the same key. */
+  acceptLink(request: Request, publicUrl: string): Response {
+    const credential = this.store.findCredential(basicCredentials(request.headers.get('authorization')));
+    // These are generated, so the right ones need not wait with the wrong.
+    if (!credential) return this.#guards.throttles.countGuess(request, false) ?? refuse(request, 'bridge-not-allowed');
+    const secretKey = request.headers.get(BRIDGE_KEY_HEADER);
+    if (!secretKey || !isLinkUpgrade(request)) return refuse(request, 'link-not-understood');
+    if (this.meter.exhausted) return refuse(request, 'traffic-limit-exceeded');
+    const [key, claim] = [hashSecret(secretKey), request.headers.get(CLAIM_HEADER)];
+    if (claim !== null) return this.tcp.claim(request, claim, key, credential.username);
+    if (!this.bridges.hasRoomFor(key)) {
+      return refuse(request, 'bridge-not-allowed', { detail: 'This proxy has all the agents it can have. Stop one.' });
+    }
+    const [socket, response] = this.sockets.accept({ 'sec-websocket-protocol': SUBPROTOCOL });
+    this.bridges.obtain(key).connect(socket, credential.username, publicUrl);
+    return response;
+  }
+
+  /** Rebuilds, from their attachments, what the sockets belonged to before the object lost its memory. */
+  restore(sockets: WebSocket[]): void {
+    const saved = sockets.map((socket) => ({ socket, attachment: attachmentOf(socket) }));
+    for (const { socket, attachment } of saved) {
+      if (attachment?.role !== 'link') continue;
+      const bridge = { expiresAt: this.store.record.expiresAt, ...attachment.bridge };
+      this.bridges.obtain(bridge.key).restore(socket, { ...attachment, bridge });
+    }
+    for (const { socket, attachment } of saved) {
+      if (attachment?.role === 'visitor' && attachment.stream) {
+        const bridge = this.bridges.obtain(attachment.bridge);
+        new VisitorSocket(this.#visitorParts, bridge, bridge.open(attachment.stream), socket);
+      } else if (attachment?.role === 'relay') {
+        this.tcp.restore(socket, attachment);
+      } else if (attachment?.role !== 'link') {
+        closeSocket(socket, LinkClose.Restart, 'The hub restarted');
+      }
+    }
+  }
+
+  onAlarm(): void {
+    const [reason, now] = ['The tunnel has expired', systemClock.now()];
+    if (hasPassed(this.store.record.expiresAt, now)) this.#endLinks(LinkClose.Expired, reason);
+    for (const bridge of [...this.bridges].filter(({ facts }) => hasPassed(facts.expiresAt, now))) {
+      bridge.end(LinkClose.Expired, reason);
+      this.tcp.end(LinkClose.Expired, reason, (relay) => relay.bridge === bridge.facts.key);
+    }
+    this.#expiry.onAlarm();
+    this.#keepTime();
+  }
+
+  /** Drops the credentials that one key was given, the links that used them, and those links' secrets. */
+  revoke(issuer: string): void {
+    if (!this.store.dropCredentials(issuer)) return;
+    const reason = 'The key that this tunnel was made with was unregistered';
+    this.#endLinks(
+      LinkClose.Revoked,
+      reason,
+      (name) => !this.store.record.credentials.some(({ username }) => username === name),
+    );
+    this.store.useSecrets(this.bridges.secretHashes);
+    this.tcp.endWithoutSecret(LinkClose.Revoked, reason);
+  }
+
+  /** From now on nothing is stored or reported, and every waiting visitor is refused. */
+  delete(): void {
+    this.store.isDeleted = true;
+    this.#pool.dispatch();
+    this.#endLinks(LinkClose.ProxyDeleted, 'The proxy was deleted');
+  }
+
+  #makeGuards(): Guards {
+    return new Guards(
+      this.store.record.guards,
+      { identity: this.store.record.identity, vigil: this.#vigil },
+      this.store,
+    );
+  }
+
+  #makeBridge(key: string): RemoteBridge {
+    const [pool, { meter, sockets }] = [this.#pool, this];
+    const bridge: RemoteBridge = new RemoteBridge(
+      key,
+      { vigil: this.#vigil, meter, sockets },
+      {
+        onHello: (hello) => this.bridges.greet(bridge, hello),
+        onWelcomed: (hello) => this.#takeTerms(bridge, hello),
+        onRoom: () => pool.hasUnoffered && systemClock.soon(() => pool.dispatch()),
+        onRecall: (fingerprint) =>
+          this.tcp.end(
+            LinkClose.Restart,
+            'the agent lost its link',
+            (relay) => relay.fingerprint === fingerprint && relay.bridge === key,
+          ),
+        onLinkEnd: (wasConnected) => {
+          if (bridge.hasEnded) this.bridges.remove(bridge);
+          this.#keepTime();
+          if (wasConnected) this.#report();
+        },
+      },
+    );
+    return bridge;
+  }
+
+  /** They are stored, so that they also hold while no bridge is connected. */
+  #takeTerms(bridge: RemoteBridge, { secretHash, replica, joinedAt, guards = NO_GUARDS }: Greeting): void {
+    const { store } = this;
+    const hasNewSecret = Boolean(secretHash && !store.record.secretHashes.includes(secretHash));
+    if (!bridge.facts.draining) {
+      // Replicas that return together, as after a restart of the hub, keep each other's secrets meanwhile.
+      const others = !replica ? [] : joinedAt ? store.record.secretHashes : this.bridges.secretHashes;
+      store.useSecrets(secretHash ? [...others, secretHash] : []);
+      if (JSON.stringify(guards) !== JSON.stringify(store.record.guards)) {
+        store.update({ guards });
+        this.#guards = this.#makeGuards();
+      }
+    }
+    this.#keepTime();
+    this.#pool.dispatch();
+    this.tcp.onBridgeJoined(bridge);
+    this.#report(hasNewSecret);
+  }
+
+  #checkExpiry(request: Request): Response | undefined {
+    const { expiresAt } = this.store.record;
+    return expiresAt !== null && expiresAt <= systemClock.now() ? refuse(request, 'tunnel-expired') : undefined;
+  }
+
+  #keepTime(): void {
+    const joined = [...this.bridges].filter(({ facts }) => facts.joinedAt > 0);
+    if (!this.store.isDeleted) this.#expiry.follow(joined.map(({ facts }) => facts.expiresAt));
+  }
+
+  /** Ends bridges and their raw TCP streams, chosen by the username of their credentials. */
+  #endLinks(code: number, reason: string, isChosen = (_username: string) => true): void {
+    for (const bridge of [...this.bridges]) if (isChosen(bridge.facts.username)) bridge.end(code, reason);
+    this.tcp.end(code, reason, ({ username }) => isChosen(username));
+  }
+
+  /** Saves the counters, and tells the registry. */
+  #report(hasNewSecret = false): void {
+    if (this.store.isDeleted) return;
+    this.meter.save(systemClock.now());
+    this.#onReport(this.liveState, hasNewSecret);
+  }
+}

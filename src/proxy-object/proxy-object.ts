@@ -1,0 +1,114 @@
+import { DurableObject } from 'cloudflare:workers';
+import type { ProxyState, Traffic } from '../../protocol/entities.ts';
+import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
+import { collectSoon, noteReceived } from '../platform/garbage.ts';
+import { destinationOf, publicUrl } from '../platform/hosts.ts';
+import { registry } from '../platform/objects.ts';
+import { refuse } from '../platform/refuse.ts';
+import { closeSocket, type SocketOwner } from '../platform/sockets.ts';
+import { serveBarePrefix } from './http/bare-prefix.ts';
+import { LiveProxy } from './live-proxy.ts';
+import { type ProxySettings, ProxyStore, type StoredCredential } from './state/proxy-store.ts';
+
+/** The Durable Object of one identity. It turns the runtime's events into calls on a `LiveProxy`. */
+export class ProxyObject extends DurableObject<Env> {
+  /** Absent while no proxy has this identity. */
+  #proxy: LiveProxy | undefined;
+
+  constructor(state: DurableObjectState, env: Env) {
+    super(state, env);
+    const store = ProxyStore.load(state.storage);
+    if (store) this.#open(store).restore(state.getWebSockets());
+  }
+
+  override fetch(request: Request): Response | Promise<Response> {
+    const destination = destinationOf(request.url, this.env);
+    const proxy = this.#proxy;
+    if (proxy && destination.to === 'link') {
+      return proxy.acceptLink(request, publicUrl(proxy.store.record.name, new URL(request.url), this.env));
+    }
+    if (proxy && destination.to === 'connect') return proxy.tcp.admit(request);
+    // Names can share an identity, and the proxy serves only its own.
+    if (destination.to !== 'upstream' || destination.name !== proxy?.store.record.name) {
+      return refuse(request, 'proxy-not-available');
+    }
+    if (proxy.store.record.secretHashes.length > 0) return proxy.tcp.admit(request);
+    const isBare = destination.prefix && new URL(request.url).pathname === destination.prefix;
+    return isBare
+      ? serveBarePrefix(request, destination, () => proxy.serve(request, destination))
+      : proxy.serve(request, destination);
+  }
+
+  override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
+    if (typeof message !== 'string') noteReceived(message.byteLength);
+    this.#ownerOf(socket)?.onMessage(message);
+  }
+
+  override webSocketClose(socket: WebSocket, code: number, reason: string): void {
+    const owner = this.#ownerOf(socket);
+    if (owner) owner.onClose(code, code === CloseCode.Abnormal ? '' : reason);
+    else collectSoon();
+    closeSocket(socket, code, reason);
+  }
+
+  override webSocketError(socket: WebSocket): void {
+    this.webSocketClose(socket, CloseCode.Abnormal, '');
+  }
+
+  override alarm(): void {
+    this.#proxy?.onAlarm();
+  }
+
+  /** Only the registry calls this, for an identity that it holds to be free. */
+  provision(settings: ProxySettings, credential: StoredCredential): void {
+    this.#proxy?.delete();
+    this.#open(ProxyStore.create(this.ctx.storage, settings, credential));
+  }
+
+  /** False if the proxy is gone. */
+  addCredential(credential: StoredCredential, allowance: number | null): boolean {
+    this.setAllowance(allowance);
+    this.#proxy?.store.addCredential(credential);
+    return this.#proxy !== undefined;
+  }
+
+  liveState(): ProxyState | undefined {
+    return this.#proxy?.liveState;
+  }
+
+  setAllowance(allowance: number | null): void {
+    const store = this.#proxy?.store;
+    if (store && store.record.allowance !== allowance) store.update({ allowance });
+  }
+
+  revoke(issuer: string): void {
+    this.#proxy?.revoke(issuer);
+  }
+
+  async destroy(onlyIfInactive: boolean): Promise<{ destroyed: boolean; traffic: Traffic }> {
+    const traffic = this.#proxy?.meter.traffic ?? { user_read: 0, user_write: 0 };
+    if (onlyIfInactive && this.#proxy?.bridges.anyAtAll()) return { destroyed: false, traffic };
+    this.#proxy?.delete();
+    this.#proxy = undefined;
+    await this.ctx.storage.deleteAll();
+    return { destroyed: true, traffic };
+  }
+
+  #open(store: ProxyStore): LiveProxy {
+    this.ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(HEARTBEAT, HEARTBEAT_ANSWER));
+    this.#proxy = new LiveProxy(this.ctx, store, (state, hasNewSecret) => {
+      // Not awaited: a tunnel serves with or without the registry.
+      registry()
+        .report(store.record.identity, state, hasNewSecret)
+        .then((allowance) => allowance !== undefined && this.setAllowance(allowance), console.error);
+    });
+    return this.#proxy;
+  }
+
+  #ownerOf(socket: WebSocket): SocketOwner | undefined {
+    // A socket whose closing is what woke the object is no longer in the runtime's list.
+    if (this.#proxy && !this.#proxy.sockets.owners.has(socket)) this.#proxy.restore([socket]);
+    return this.#proxy?.sockets.owners.get(socket);
+  }
+}

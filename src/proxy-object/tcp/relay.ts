@@ -1,0 +1,136 @@
+import { isFinal, LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { FlowCheck } from '../../../protocol/link/flow-check.ts';
+import { decodeAck, type Frame, FrameType } from '../../../protocol/link/frames.ts';
+import { SUBPROTOCOL, TCP_STREAM_ID } from '../../../protocol/link/limits.ts';
+import { Greeting } from '../../../protocol/link/messages.ts';
+import { FIRST_ACK } from '../../../protocol/link/receive-window.ts';
+import { REFUSALS } from '../../../protocol/refusals.ts';
+import { backlogOf, send } from '../../platform/sockets.ts';
+import type { Busy } from '../../platform/vigil.ts';
+import { HubLink, type LinkParts } from '../links/hub-link.ts';
+import { attach, type RelayAttachment, type RelayFacts } from '../state/attachments.ts';
+
+type Side = RelayAttachment['side'];
+
+const SIDES: Side[] = ['visitor', 'bridge'];
+const OTHER = { visitor: 'bridge', bridge: 'visitor' } as const;
+const GREETINGS = { visitor: FrameType.Hello, bridge: FrameType.Welcome };
+const COUNTERS = { visitor: 'user_read', bridge: 'user_write' } as const;
+
+type RelayListener = Record<'onTraffic' | 'onRest' | 'onEnd', () => unknown>;
+
+/**
+ * Joins a raw TCP visitor's link to a bridge's. The two ends keep the stream, and the hub only checks and
+ * counts what passes, so there is nothing here that a restart could lose.
+ */
+export class Relay implements Busy {
+  readonly facts: RelayFacts;
+  readonly #parts: LinkParts;
+  readonly #listener: RelayListener;
+  readonly #links: Partial<Record<Side, HubLink>> = {};
+  /** What each side sends, known from the other's greeting. */
+  readonly #flows: Partial<Record<Side, FlowCheck>> = {};
+  #saved = true;
+  #heldBytes = 0;
+
+  constructor(facts: RelayFacts, parts: LinkParts, listener: RelayListener) {
+    this.facts = facts;
+    this.#parts = parts;
+    this.#listener = listener;
+  }
+
+  /** Completes one side's upgrade. */
+  accept(side: Side, headers: Record<string, string> = {}): Response {
+    const [socket, response] = this.#parts.sockets.accept({ 'sec-websocket-protocol': SUBPROTOCOL, ...headers });
+    this.add(side, socket);
+    return response;
+  }
+
+  /** `atRest` is for a socket that has been through hibernation. */
+  add(side: Side, socket: WebSocket, atRest?: RelayAttachment['atRest']): void {
+    const listener = {
+      onFrames: (frames: Frame[], message: Uint8Array) => this.#pass(side, frames, message),
+      onLinkEnd: (code: number, reason: string) => {
+        const isMeant = code === LinkClose.Done || code === LinkClose.ProtocolError || isFinal(code);
+        this.end(isMeant ? code : LinkClose.Restart, isMeant ? reason : 'the other end lost its link');
+      },
+    };
+    this.#links[side] = new HubLink(this.#parts, socket, listener, atRest?.heardAt);
+    if (atRest) this.#flows[side] = new FlowCheck(atRest);
+  }
+
+  /** Drops the saved positions before they go stale. */
+  markBusy(): void {
+    this.#listener.onTraffic();
+    if (!this.#saved) return;
+    this.#saved = false;
+    this.#attach(false);
+    this.#parts.vigil.keepAwake(this);
+  }
+
+  settle(now: number): boolean {
+    this.#countBacklog();
+    for (const side of SIDES) this.#links[side]?.checkLife(now);
+    if (!SIDES.every((side) => this.#links[side]?.isOpen && this.#flows[side]?.atRest)) return false;
+    this.#listener.onRest();
+    this.#attach(true);
+    this.#saved = true;
+    return true;
+  }
+
+  end(code: number, reason: string): void {
+    for (const side of SIDES) this.#links[side]?.close(code, reason);
+    this.#countBacklog();
+    this.#parts.vigil.letSleep(this);
+    this.#listener.onEnd();
+  }
+
+  #pass(from: Side, frames: Frame[], message: Uint8Array): void {
+    this.markBusy();
+    const to = this.#links[OTHER[from]];
+    const bytes = frames.reduce((sum, frame) => sum + this.#check(from, frame), 0);
+    if (!this.#parts.meter.spend(COUNTERS[from], bytes)) {
+      this.end(LinkClose.TrafficLimit, REFUSALS['traffic-limit-exceeded'].message);
+      return;
+    }
+    if (to) send(to.socket, message);
+    this.#countBacklog();
+    if (!to || this.#parts.vigil.budget.overdrawn) this.end(LinkClose.Restart, 'the hub cannot pass this on now');
+  }
+
+  /** Returns the bytes that count as traffic. */
+  #check(from: Side, frame: Frame): number {
+    const [sending, receiving] = [this.#flows[from], this.#flows[OTHER[from]]];
+    if (frame.type === GREETINGS[from] && !receiving) {
+      this.#flows[OTHER[from]] = new FlowCheck(Greeting.decode(frame.payload).positions[0] ?? FIRST_ACK);
+      return 0;
+    }
+    if (!sending || !receiving) throw new ProtocolError('a link starts with a greeting each way');
+    const isOnStream = frame.stream === TCP_STREAM_ID;
+    const isPacing = frame.type === FrameType.Probe || frame.type === FrameType.Echo;
+    if (isOnStream && frame.type === FrameType.Data) sending.pass(frame);
+    else if (isOnStream && frame.type === FrameType.Ack) receiving.acknowledge(decodeAck(frame.payload));
+    else if (!isPacing || frame.payload.length > 0) throw new ProtocolError(`frame type ${frame.type} on a TCP link`);
+    return frame.type === FrameType.Data ? frame.payload.length : 0;
+  }
+
+  #countBacklog(): void {
+    const held = Object.values(this.#links).reduce((sum, link) => sum + (link.isOpen ? backlogOf(link.socket) : 0), 0);
+    this.#parts.vigil.budget.hold(held - this.#heldBytes);
+    this.#heldBytes = held;
+  }
+
+  #attach(withPositions: boolean): void {
+    for (const side of SIDES) {
+      const [link, ack] = [this.#links[side], withPositions ? this.#flows[side]?.atRest : undefined];
+      if (link) {
+        attach(link.socket, {
+          role: 'relay',
+          side,
+          relay: this.facts,
+          atRest: ack && { ...ack, heardAt: link.heardAt },
+        });
+      }
+    }
+  }
+}

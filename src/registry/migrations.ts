@@ -1,0 +1,19 @@
+import { EVENT_SHARES, EVENT_TABLE } from '../events/tables.ts';
+import { PROXY_TABLES } from '../proxies/tables.ts';
+import { ISSUER_COLUMNS, SECURE_TUNNEL_TABLES } from '../secure-tunnel/tables.ts';
+
+/** Entry N takes the database from version N to N + 1: add entries, and never change one. */
+const MIGRATIONS = [PROXY_TABLES + EVENT_TABLE, SECURE_TUNNEL_TABLES, ISSUER_COLUMNS + EVENT_SHARES];
+
+const VERSION_KEY = 'schema-version';
+
+export function migrate(storage: DurableObjectStorage): SqlStorage {
+  const version = storage.kv.get<number>(VERSION_KEY) ?? 0;
+  if (version > MIGRATIONS.length) throw new Error('The registry was written by a newer release. Update the hub.');
+  if (version === MIGRATIONS.length) return storage.sql;
+  storage.transactionSync(() => {
+    for (const migration of MIGRATIONS.slice(version)) storage.sql.exec(migration);
+    storage.kv.put(VERSION_KEY, MIGRATIONS.length);
+  });
+  return storage.sql;
+}
