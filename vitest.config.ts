@@ -5,7 +5,7 @@ const shared = { testTimeout: 120_000, hookTimeout: 120_000, maxConcurrency: 8, 
 
 export default defineConfig({
   test: {
-    maxWorkers: 4,
+    maxWorkers: 5,
     projects: [
       { test: { ...shared, name: 'node', include: ['test/{unit,e2e}/**/*.test.ts'] } },
       { test: { ...shared, name: 'system', include: ['test/system/**/*.test.ts'] } },

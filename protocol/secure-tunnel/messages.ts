@@ -10,7 +10,7 @@ export const otherEnd = (mode: Mode): Mode => (mode === 'source' ? 'destination'
 export const subprotocolOf = (version: Version): string => `aws.iot.securetunneling-${version}.0`;
 export const VERSIONS: Version[] = [3, 2, 1];
 
-export const MAX_PAYLOAD_BYTES = 63 * 1024;
+export const MAX_DATA_BYTES = 63 * 1024;
 /** Two tunnel frames of the greatest length, as AWS counts them. */
 export const MAX_WEBSOCKET_MESSAGE_BYTES = 131_076;
 export const CLIENT_TOKEN = /^[a-zA-Z0-9-]{32,128}$/;

@@ -5,7 +5,16 @@ import type { Caller } from '../../protocol/api/permissions.ts';
 import { validate } from '../../protocol/api/route.ts';
 import type { EndState, SecureTunnelEntity, SecureTunnelWithTokens } from '../../protocol/secure-tunnel/entities.ts';
 import type { Catalog } from './catalog.ts';
-import { Description, LifetimeMinutes, MAX_TAGS, Name, Pace, ServiceNames, TagKey, TagValue } from './schemas.ts';
+import {
+  BytesPerSecond,
+  Description,
+  LifetimeMinutes,
+  MAX_TAGS,
+  Name,
+  ServiceNames,
+  TagKey,
+  TagValue,
+} from './schemas.ts';
 
 /** AWS's API has no field for pacing, so a tag sets it. */
 const PACE_TAG = 'portspan:bytes-per-second';
@@ -81,7 +90,7 @@ export const OPERATIONS: Record<string, Operation> = {
         services: input.destinationConfig?.services,
         thing_name: input.destinationConfig?.thingName,
         lifetime_minutes: input.timeoutConfig?.maxLifetimeTimeoutMinutes,
-        bytes_per_second: PACE_TAG in tags ? validate(Pace, Number(tags[PACE_TAG])) : undefined,
+        bytes_per_second: PACE_TAG in tags ? validate(BytesPerSecond, Number(tags[PACE_TAG])) : undefined,
       };
       const tunnel = await catalog.open(caller, wanted, region);
       return { tunnelId: tunnel.identity, ...tokensOf(tunnel) };

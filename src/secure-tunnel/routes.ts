@@ -4,7 +4,7 @@ import { flag, type Route, route } from '../../protocol/api/route.ts';
 import { pages, rowsOf } from '../../protocol/api/rows.ts';
 import type { AccessKeys } from './access-keys.ts';
 import type { Catalog } from './catalog.ts';
-import { Description, LifetimeMinutes, Name, Pace, ServiceNames, TagKey, TagValue } from './schemas.ts';
+import { BytesPerSecond, Description, LifetimeMinutes, Name, ServiceNames, TagKey, TagValue } from './schemas.ts';
 
 const SecureTunnel = z.object({
   index: z.int(),
@@ -35,7 +35,7 @@ const NewTunnel = z
     description: Description,
     tags: z.record(TagKey, TagValue),
     lifetime_minutes: LifetimeMinutes,
-    bytes_per_second: Pace,
+    bytes_per_second: BytesPerSecond,
   })
   .partial();
 

@@ -19,4 +19,4 @@ export const Description = z
 export const TagKey = z.string().min(1).max(128).regex(TAG_TEXT, 'use letters, digits, spaces and _ . : / = + - @');
 export const TagValue = z.string().max(256).regex(TAG_TEXT, 'use letters, digits, spaces and _ . : / = + - @');
 export const LifetimeMinutes = z.int().min(1).max(MAX_LIFETIME_MINUTES);
-export const Pace = z.union([z.literal(0), z.int().min(10_000)], 'give 0 for no pacing, or at least 10000');
+export const BytesPerSecond = z.union([z.literal(0), z.int().min(10_000)], 'give 0 for no pacing, or at least 10000');

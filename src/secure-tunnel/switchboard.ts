@@ -1,6 +1,6 @@
 import {
   dialectOf,
-  MAX_PAYLOAD_BYTES,
+  MAX_DATA_BYTES,
   type Message,
   MessageType,
   type Mode,
@@ -129,8 +129,8 @@ export class Switchboard {
   #check(from: Mode, message: Message & { hasUnknownFields?: boolean }): boolean {
     const { type, streamId, serviceId, payload, ignorable } = message;
     const isStart = type === StreamStart || type === ConnectionStart;
-    if ((payload?.length ?? 0) > MAX_PAYLOAD_BYTES) {
-      throw new Violation(CloseCode.TooBig, `Payload over ${MAX_PAYLOAD_BYTES} bytes`);
+    if ((payload?.length ?? 0) > MAX_DATA_BYTES) {
+      throw new Violation(CloseCode.TooBig, `Payload over ${MAX_DATA_BYTES} bytes`);
     }
     if (message.hasUnknownFields) throw new Violation(CloseCode.ProtocolError, 'A field outside the schema');
     if (type < Data || type > ConnectionReset) {

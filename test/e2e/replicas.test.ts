@@ -1,10 +1,14 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
+import { FrameType, linkFrame } from '../../protocol/link/frames.ts';
+import { linkPath } from '../../protocol/link/handshake.ts';
+import { Greeting } from '../../protocol/link/messages.ts';
 import { portspan, TestHub } from '../support/hub.ts';
+import { linkOptions, rawLink, speakFrames } from '../support/raw-link.ts';
 import { serveHttp } from '../support/servers.ts';
 import { dialTcp, serveTcp, tcpTunnel } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
-import { open, visit } from '../support/visit.ts';
+import { connect, open, visit } from '../support/visit.ts';
 
 const hub = await new TestHub({ variables: { PORTSPAN_GATEWAY: 'open' } }).start();
 const replica = (name: string, port: number) => hub.expose(port, ['--name', name, '--replica']);
@@ -72,6 +76,16 @@ test('TCP connections reach each replica', async () => {
   const greetings = new Set<string>();
   for (let count = 0; count < 6; count++) greetings.add(`${await once(dialTcp(port), 'data')}`);
   expect(greetings).toEqual(new Set(['a', 'b']));
+});
+
+test('a bridge that needs what the hub lacks is told so, and displaces nobody', async () => {
+  const proxy = await hub.createProxy();
+  const first = await rawLink(hub.url, proxy);
+  const link = speakFrames(await connect(hub.url + linkPath(proxy.identity), linkOptions(proxy)));
+  link.send(linkFrame(FrameType.Hello, Greeting.encode({ positions: [], highestStream: 0, needs: ['telepathy'] })));
+  expect(await link.closed).toEqual({ code: 4008, reason: 'The hub is too old for telepathy. Update the hub' });
+  first.send(linkFrame(FrameType.Probe));
+  await first.expectFrame(FrameType.Echo);
 });
 
 test('a guest gets one agent', async () => {

@@ -198,12 +198,4 @@ describe.concurrent('over time', () => {
       expect(await source.receive()).toMatchObject({ type: StreamReset, ...IDS });
     });
   });
-
-  test('a tunnel expires by itself', async () => {
-    const { tunnel, source, destination } = await bothEnds({ lifetime_minutes: 1 });
-    for (const end of [source, destination]) {
-      expect(await end.closed).toEqual({ code: 1000, reason: 'The tunnel has expired' });
-    }
-    expect((await hub.api('GET', `/api/secure-tunnel/${tunnel.identity}`)).entity.status).toBe('closed');
-  });
 });

@@ -1,8 +1,10 @@
 /** The two promises: programs written against a release keep working, and what they stored opens whole. */
 import { randomBytes } from 'node:crypto';
+import { EventEmitter } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
+import { Bridge } from '../../agent/src/bridge/bridge.ts';
 import { packageRoot } from '../../host/local-hub.ts';
 import { Child } from '../support/child.ts';
 import { tempDir } from '../support/cleanup.ts';
@@ -140,6 +142,16 @@ describe.each(RELEASES)('%s', (commit) => {
     ]);
     const listed = await agents.portspan(['--json', 'proxy', 'list'], hub.env).finished();
     expect(listed.records.map(({ status }) => status)).toEqual(['connected', 'connected']);
+  });
+
+  test('a feature that its hub lacks is an error if it is needed, and no visitor is served', async () => {
+    const hub = await new TestHub({ bundle: release.bundle }).start();
+    const proxy = await hub.createProxy();
+    const waiting = visit(proxy.url);
+    const service = { accept: vi.fn(), close: async () => {} };
+    const bridge = new Bridge(service, new EventEmitter(), () => ({ needs: ['dead-keys'] }));
+    await expect(bridge.start(hub.url, proxy)).rejects.toMatchObject({ code: 'hub-too-old' });
+    expect([(await waiting).status, service.accept.mock.calls]).toEqual([503, []]);
   });
 
   test('its exports, flags, file keys and routes are all still there', async () => {

@@ -11,8 +11,9 @@ export const USER_NODE = process.env.npm_node_execpath ?? process.execPath;
 
 export type Env = Record<string, string | undefined>;
 
+/** Without the machine's extra certificates, which take Node as long to read as the agent takes to start. */
 export const portspan = (args: (string | number)[], env: Env = {}, cwd?: string): Child =>
-  new Child(USER_NODE, [CLI, ...args.map(String)], { env, cwd });
+  new Child(USER_NODE, [CLI, ...args.map(String)], { env: { NODE_EXTRA_CA_CERTS: undefined, ...env }, cwd });
 
 export interface CallOptions {
   body?: unknown;

@@ -18,18 +18,18 @@ const CHECKS = ['address', 'tls', 'clock', 'sign-in', 'wildcard-dns', 'websocket
 const TIMEOUT_MS = 10_000;
 const MAX_SKEW_MS = 60_000;
 
-type Check = (typeof CHECKS)[number];
+type CheckName = (typeof CHECKS)[number];
 
 export interface Finding {
-  check: Check;
+  check: CheckName;
   status: 'ok' | 'failed' | 'skipped';
   detail: string;
   /** On a failure. */
   fix?: string;
 }
 
-const ok = (check: Check, detail: string): Finding => ({ check, status: 'ok', detail });
-const failed = (check: Check, problem: unknown, fix: string): Finding => ({
+const ok = (check: CheckName, detail: string): Finding => ({ check, status: 'ok', detail });
+const failed = (check: CheckName, problem: unknown, fix: string): Finding => ({
   check,
   status: 'failed',
   detail: causeOf(problem),
@@ -71,7 +71,7 @@ async function* examine(options: ConnectionOptions): AsyncGenerator<Finding> {
       yield failed(
         'address',
         error,
-        'Check the address ("portspan config"), that the hub\'s host has a proxied DNS record, and HTTPS_PROXY if you need one.',
+        'CheckName the address ("portspan config"), that the hub\'s host has a proxied DNS record, and HTTPS_PROXY if you need one.',
       );
     }
     return;

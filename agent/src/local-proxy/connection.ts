@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { PassThrough } from 'node:stream';
-import { MAX_PAYLOAD_BYTES, type Message, MessageType } from '../../../protocol/secure-tunnel/messages.ts';
+import { MAX_DATA_BYTES, type Message, MessageType } from '../../../protocol/secure-tunnel/messages.ts';
 import { resetSocket } from '../base/reset-socket.ts';
 import type { ServiceSocket } from './service-socket.ts';
 
@@ -26,7 +26,7 @@ export class Connection {
 
   /** `onEnd` is for an end on the local side. The protocol has no half-close, so that ends both directions. */
   attach(socket: Socket, payloadBytes: number, onEnd: () => void): void {
-    const size = Math.min(payloadBytes, MAX_PAYLOAD_BYTES);
+    const size = Math.min(payloadBytes, MAX_DATA_BYTES);
     this.#socket = socket;
     if (this.#unwritten.destroyed) resetSocket(socket);
     else this.#unwritten.pipe(socket);

@@ -7,7 +7,7 @@ import type { ServiceSocket } from './service-socket.ts';
 import { ServiceStream } from './service-stream.ts';
 
 /** Dials one service's application for each connection that the source starts. */
-export class Destination implements ServiceEnd {
+export class DestinationEnd implements ServiceEnd {
   stream: ServiceStream | undefined;
   readonly #options: LocalProxyOptions;
   readonly #dialer: Dialer;

@@ -2,11 +2,11 @@ import { EventEmitter } from 'node:events';
 import { type Message, MessageType, subprotocolOf, Violation } from '../../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../../protocol/websocket.ts';
 import { PortspanError, toError } from '../base/errors.ts';
-import { Destination } from './destination.ts';
+import { DestinationEnd } from './destination.ts';
 import type { LocalProxyOptions } from './options.ts';
 import type { ServiceEnd } from './service-end.ts';
 import { ServiceSocket, type SocketListener } from './service-socket.ts';
-import { Source } from './source.ts';
+import { SourceEnd } from './source.ts';
 
 const { Data, StreamStart, StreamReset, SessionReset, ServiceIds, ConnectionStart, ConnectionReset } = MessageType;
 
@@ -98,10 +98,10 @@ export class LocalProxy extends EventEmitter<LocalProxyEvents> {
   #createEnds(addresses: [string, string][]): void {
     const listening = addresses.flatMap(([service, address]) => {
       if (this.#options.mode === 'destination') {
-        this.#ends.set(service, new Destination(address, this.#options, (message) => this.emit('warning', message)));
+        this.#ends.set(service, new DestinationEnd(address, this.#options, (message) => this.emit('warning', message)));
         return [];
       }
-      const source = new Source(service, this.#options);
+      const source = new SourceEnd(service, this.#options);
       this.#ends.set(service, source);
       return source.listen(address).then((port) => [service, port] as const);
     });

@@ -13,7 +13,7 @@ import { ServiceStream } from './service-stream.ts';
 const MAX_ID = 268_435_455;
 
 /** Listens for one service, and starts a stream or a connection for each application that connects. */
-export class Source implements ServiceEnd {
+export class SourceEnd implements ServiceEnd {
   stream: ServiceStream | undefined;
   readonly #service: string;
   readonly #options: LocalProxyOptions;

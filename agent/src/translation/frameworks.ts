@@ -6,7 +6,7 @@ import type { PublicRequest } from './public-request.ts';
 import type { Story } from './story.ts';
 
 /** A check that an app makes on some requests only. It comes before any work, so a refused request can be sent again. */
-export interface Check {
+export interface RequestCheck {
   /** Requests with the same scope are told the same story. Nothing for a request that is not checked. */
   scope(request: PublicRequest): string | undefined;
   statuses: number[];
@@ -28,7 +28,7 @@ export interface Framework {
   servesAnyHost?(request: PublicRequest): boolean;
   /** Its reload client dials the server's own port, which a hub does not have. */
   writesPortInScripts?: boolean;
-  check?: Check;
+  check?: RequestCheck;
 }
 
 const when = (isChecked: boolean): string | undefined => (isChecked ? '' : undefined);

@@ -1,5 +1,5 @@
 import type { Answer } from './answer.ts';
-import { type Check, FRAMEWORKS, type Framework } from './frameworks.ts';
+import { FRAMEWORKS, type Framework, type RequestCheck } from './frameworks.ts';
 import type { LocalAddress } from './local-address.ts';
 import type { PublicRequest } from './public-request.ts';
 import type { Story } from './story.ts';
@@ -7,7 +7,7 @@ import type { Story } from './story.ts';
 /** A scope can be a path, which visitors choose. */
 const MAX_SCOPES = 32;
 
-export type Checker = Framework & { check: Check };
+export type Checker = Framework & { check: RequestCheck };
 
 const CHECKERS = FRAMEWORKS.filter((row): row is Checker => row.check !== undefined);
 
