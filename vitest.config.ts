@@ -1,6 +1,6 @@
 import { defineConfig } from 'vitest/config';
 
-// Timeouts only catch hangs. Several tests wait out the product's own windows, so more files run than there are cores.
+// Timeouts only catch hangs. Tests often wait for other processes, so more files run than there are cores.
 const shared = { testTimeout: 120_000, hookTimeout: 120_000, maxConcurrency: 8, setupFiles: ['test/support/setup.ts'] };
 
 export default defineConfig({

@@ -71,7 +71,7 @@ async function* examine(options: ConnectionOptions): AsyncGenerator<Finding> {
       yield failed(
         'address',
         error,
-        'CheckName the address ("portspan config"), that the hub\'s host has a proxied DNS record, and HTTPS_PROXY if you need one.',
+        'Check the address ("portspan config"), that the hub\'s host has a proxied DNS record, and HTTPS_PROXY if you need one.',
       );
     }
     return;
