@@ -15,8 +15,14 @@ function hubSettings(): Record<string, string> {
   );
 }
 
+if (process.argv[2] === 'deploy') {
+  const { runDeploy } = await import('./deploy/deploy.ts');
+  await runDeploy('portspan-hub deploy', process.argv.slice(3));
+  process.exit();
+}
+
 const flags = new Command('portspan-hub')
-  .description('Run a Portspan hub on this machine.')
+  .description('Run a Portspan hub on this machine. "portspan-hub deploy" puts one on Cloudflare.')
   .option('--port <port>', 'the port to listen on; 0 takes any', port, 8787)
   .option('--host <address>', 'the address to listen on', '127.0.0.1')
   .option('--domain <domain>', 'tunnels are subdomains of this', parseDomain, 'localhost')

@@ -28,6 +28,8 @@ export interface HubOptions {
   variables?: Record<string, string>;
   /** Another Worker to run in the hub's place. */
   bundle?: string;
+  /** Changes workerd's configuration. */
+  editConfig?(config: string): string;
   /** More of workerd's own flags. */
   flags?: string[];
   /** Keeps the terminal's Ctrl-C from workerd, so that an agent can still drain through it. */
@@ -70,7 +72,7 @@ export async function startHub(options: HubOptions): Promise<LocalHub> {
     behindProxy: options.behindProxy,
     tls: options.tls && checkTls(options.tls, stateDir),
   });
-  writeFileSync(configFile, config);
+  writeFileSync(configFile, options.editConfig?.(config) ?? config);
 
   const binary: string = createRequire(import.meta.url)('workerd').default;
   const args = ['serve', configFile, `--import-path=${dirname(bundle)}`, '--control-fd=3', ...(options.flags ?? [])];

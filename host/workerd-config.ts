@@ -51,7 +51,7 @@ export function workerdConfig({
     : `http = ${options}`;
   return `using Workerd = import "/workerd/workerd.capnp";
 const config :Workerd.Config = (
-  # The first is for src/garbage.ts. The second keeps collections short, and memory low.
+  # The first is for src/platform/garbage.ts. The second keeps collections short, and memory low.
   v8Flags = ["--expose-gc", "--max-semi-space-size=2"],
   services = [
     (name = "hub", worker = (

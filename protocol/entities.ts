@@ -1,5 +1,6 @@
 /** What the HTTP API returns. Fields are snake_case, as on the wire. */
 import type { Status } from './envelope.ts';
+import type { Region } from './regions.ts';
 
 /** Bytes from and to visitors, heads included. */
 export interface Traffic {
@@ -33,6 +34,8 @@ export interface NewProxy {
   hostname?: string;
   /** Bytes. */
   traffic_limit?: number | null;
+  /** Where on Cloudflare its object should live; near the caller if not given. */
+  region?: Region;
 }
 
 /** The only time that a proxy's password is shown. */
@@ -101,7 +104,15 @@ export interface PingEntity {
   time: string;
 }
 
+/** An estimate of what the hub has used of Cloudflare's free plan since 00:00 UTC. */
+export type FreePlanUse = Record<
+  'worker_requests' | 'object_requests' | 'rows_written' | 'gb_seconds',
+  { used: number; limit: number }
+>;
+
 export interface HubStatEntity {
+  /** For callers that see the whole hub. */
+  free_plan?: FreePlanUse;
   proxies: number;
   connected: number;
   /** Removed proxies included. */

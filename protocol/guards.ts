@@ -28,6 +28,9 @@ export const NO_GUARDS: GuardRules = {
   webhooks: [],
 };
 
+export const takesCredentials = ({ basicHashes, bearerHashes }: GuardRules): boolean =>
+  basicHashes.length + bearerHashes.length > 0;
+
 /** Salted with the identity, so that replicas arrive at the same hash and other proxies do not. */
 export const saltCredential = (identity: string, credential: string): string => `${identity} ${credential}`;
 export const hashCredential = (identity: string, credential: string): string =>

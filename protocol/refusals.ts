@@ -85,6 +85,23 @@ export const REFUSALS = {
     message: 'Too many requests',
     detail: 'Your address has sent too many requests, or too many wrong passwords. Wait a little, and try again.',
   },
+  'https-required': {
+    code: 403,
+    message: 'HTTPS required',
+    detail:
+      'This address takes credentials, so it is not served over plain HTTP. Use https://, and replace any secret that you just sent.',
+  },
+  'hub-unavailable': {
+    code: 503,
+    message: 'Hub unavailable',
+    detail: 'The hub is being updated, or is overloaded. Try again in a moment.',
+  },
+  'free-plan-used-up': {
+    code: 503,
+    message: 'Free plan used up',
+    detail:
+      "The hub has used today's allowance on Cloudflare's free plan. It is back at 00:00 UTC, or at once on Workers Paid.",
+  },
 } as const satisfies Record<string, Status>;
 
 export type Refusal = keyof typeof REFUSALS;

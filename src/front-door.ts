@@ -5,7 +5,7 @@ import { Failure } from '../protocol/api/failure.ts';
 import { entityChunk, OK_CHUNK } from '../protocol/envelope.ts';
 import { servePage } from '../protocol/helpers/page.ts';
 import { exists } from './platform/known-objects.ts';
-import { registry, secureTunnelObject } from './platform/objects.ts';
+import { callRegistry, callSecureTunnel } from './platform/objects.ts';
 import { isAwsCall } from './secure-tunnel/aws-api.ts';
 import { readHandshake, refusal, unknownToken } from './secure-tunnel/handshake.ts';
 
@@ -18,10 +18,15 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
   if (url.pathname === '/tunnel' || url.searchParams.has('local-proxy-mode')) {
     const handshake = readHandshake(request);
     if (handshake instanceof Response) return handshake;
-    const object = secureTunnelObject(handshake.tunnel);
-    if (!(await exists(env.STATE_FILES, 'SecureTunnelObject', object.id, handshake.tunnel))) return unknownToken();
+    const { tunnel } = handshake;
+    if (!(await exists(env.STATE_FILES, 'SecureTunnelObject', env.SECURE_TUNNEL.idFromName(tunnel), tunnel)))
+      return unknownToken();
     // AWS's client gives up on a 4xx, and retries a 5xx.
-    return object.fetch(request).catch(() => refusal(503, 'The hub is busy. Try again.'));
+    return callSecureTunnel(tunnel, (object) => object.fetch(request), { isIdempotent: false }).catch((error) => {
+      const response = refusal(503, Failure.from(error).message);
+      response.headers.set('retry-after', '1');
+      return response;
+    });
   }
   if (url.pathname === '/agent.tgz') {
     return new Response(Buffer.from(agentTarball, 'base64'), {
@@ -39,7 +44,7 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
       'This hub has no admin token, so it is closed. Set the secret PORTSPAN_ADMIN_TOKEN.',
     ).toResponse();
   }
-  return registry()
-    .fetch(request)
-    .catch((error) => Failure.from(error).toResponse());
+  return callRegistry((registry) => registry.fetch(request), {
+    isIdempotent: request.method === 'GET' && !request.body,
+  }).catch((error) => Failure.from(error).toResponse());
 }

@@ -15,6 +15,9 @@ declare namespace Cloudflare {
     PORTSPAN_HOSTNAMES?: string;
     /** `true` puts tunnels under /t/NAME/, as they always are on workers.dev. */
     PORTSPAN_PATHS?: string;
+    /** On workers.dev: the names that have a Worker of their own, and those of that kind that unnamed tunnels get. */
+    PORTSPAN_NAMES?: string;
+    PORTSPAN_SPARE_NAMES?: string;
     /** `true` on a local hub that only a TLS proxy can reach. */
     PORTSPAN_BEHIND_PROXY?: string;
     PORTSPAN_ADMIN_TOKEN?: string;

@@ -1,5 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { WATCH_HEARTBEAT_MS } from '../../protocol/watch.ts';
+import { startBrowser } from '../../test/support/browser.ts';
 import { CountingHub, type Counts } from '../../test/support/counting-hub.ts';
+import { ADMIN_TOKEN } from '../../test/support/hub.ts';
 import { TestUpstream } from '../../test/support/upstream.ts';
 import { connect, visit } from '../../test/support/visit.ts';
 import { printTable, printTarget, ratio } from '../report.ts';
@@ -23,9 +26,14 @@ export async function cost(): Promise<void> {
     ) as Counts;
     rows.push([
       label,
-      ...[added.requests, added.messages, added.writes, added.reports, added.registryRows, added.awakeMs / 1000].map(
-        String,
-      ),
+      ...[
+        added.requests,
+        added.messages,
+        added.writes,
+        added.reports + added.registryRequests,
+        added.registryRows,
+        added.awakeMs / 1000,
+      ].map(String),
     ]);
     return added;
   }
@@ -41,11 +49,29 @@ export async function cost(): Promise<void> {
   await connect(url);
   await hub.untilQuiet();
   const idle = await count(`${IDLE_SECONDS} s idle, with a WebSocket open`, () => sleep(IDLE_SECONDS * 1000));
+
+  const { page } = await (await startBrowser())(hub.url);
+  await page.getByLabel('Token').fill(ADMIN_TOKEN);
+  const opening = await count('a console signs in and opens', () =>
+    Promise.all([page.waitForEvent('websocket'), page.keyboard.press('Enter')]),
+  );
+  const watching = await count(`${IDLE_SECONDS + 5} s of an idle console`, () => sleep((IDLE_SECONDS + 5) * 1000));
+  const busy = await count('a console, and a request each second for a minute', async () => {
+    for (let sent = 0; sent < 60; sent++) await Promise.all([visit(small), sleep(1000)]);
+  });
+  const callsOf = ({ reports, registryRequests }: Counts) => reports + registryRequests;
+  // A token lasts 12 hours. Heartbeats count here as if Cloudflare billed them as messages.
+  const idleDay =
+    2 * (callsOf(opening) + opening.requests) +
+    (86_400 / (IDLE_SECONDS + 5)) * (callsOf(watching) + watching.requests) +
+    86_400_000 / WATCH_HEARTBEAT_MS / 20;
   printTable(
     ['', 'requests', 'incoming messages', 'storage writes', 'calls to the registry', 'rows it wrote', 'seconds awake'],
     rows,
   );
   printTarget('incoming messages for a small request', ratio(many.messages, REQUESTS), 'at most', 1.1);
   printTarget(`storage writes for ${REQUESTS} requests`, many.writes, 'at most', 1);
+  printTarget('a console open for an idle day, % of the free requests', idleDay / 1000, 'at most', 1);
+  printTarget('and beside 240 busy minutes', (idleDay + 240 * callsOf(busy)) / 1000, 'at most', 10);
   printTarget('events that an idle tunnel caused', idle.starts + idle.requests + idle.messages, 'at most', 0);
 }

@@ -10,6 +10,9 @@ export interface DeploySettings {
   domain?: string;
   hubHost?: string;
   hostnames: string[];
+  /** On workers.dev: the names that have a Worker of their own, and those of that kind for unnamed tunnels. */
+  names?: string[];
+  spareNames?: string[];
 }
 
 export interface Plan {
@@ -20,21 +23,34 @@ export interface Plan {
     routes: { pattern: string; zone_name: string }[];
     vars: Record<string, string>;
   };
+  doors: string[];
   warnings: string[];
   dnsAdvice: string[];
 }
 
 const zoneOf = (hostname: string): string => getDomain(hostname.replace(/^\*\./, '')) ?? hostname;
 
-export function planDeployment({ name, domain, hubHost = domain, hostnames }: DeploySettings): Plan {
-  const vars = { DOMAIN: domain ?? '', HUB_HOST: hubHost ?? '', PORTSPAN_HOSTNAMES: hostnames.join() };
+/** `live` is what the hub has now. A variable that is not set here keeps its value, which may be the dashboard's. */
+export function planDeployment(settings: DeploySettings, live?: DeploySettings): Plan {
+  const { name, domain, hubHost = domain, hostnames, names = [], spareNames = [] } = settings;
+  const all = {
+    DOMAIN: domain,
+    HUB_HOST: hubHost,
+    PORTSPAN_HOSTNAMES: hostnames.join(),
+    PORTSPAN_NAMES: names.join(),
+    PORTSPAN_SPARE_NAMES: spareNames.join(),
+  };
+  const vars = {
+    ...(live?.domain && { DOMAIN: '', HUB_HOST: '' }),
+    ...Object.fromEntries(Object.entries(all).flatMap(([key, value]) => (value ? [[key, value]] : []))),
+  };
   const isUnderWildcard = hubHost?.endsWith(`.${domain}`);
   const hosts = [domain && `*.${domain}`, !isUnderWildcard && hubHost, ...hostnames].filter(
     (host) => typeof host === 'string',
   );
   const routes = hosts.map((host) => ({ pattern: `${host}/*`, zone_name: zoneOf(host) }));
   const config = { name, workers_dev: !domain, routes, vars };
-  if (!domain) return { config, warnings: [], dnsAdvice: [] };
+  if (!domain) return { config, doors: [...names, ...spareNames], warnings: [], dnsAdvice: [] };
 
   const zone = zoneOf(domain);
   const others = hosts.slice(1);
@@ -50,6 +66,7 @@ export function planDeployment({ name, domain, hubHost = domain, hostnames }: De
   ];
   return {
     config,
+    doors: [],
     warnings: warnings.filter((text) => text !== false),
     dnsAdvice: dnsAdvice.filter((text) => text !== false),
   };

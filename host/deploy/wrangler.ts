@@ -1,63 +1,99 @@
-import { spawnSync } from 'node:child_process';
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import spawn from 'cross-spawn';
 import { parse } from 'smol-toml';
 import { packageRoot } from '../local-hub.ts';
+import type { Login } from './account.ts';
+import { DOOR_SCRIPT, doorConfig } from './door.ts';
 import type { Plan } from './plan.ts';
 
-const ADMIN_SECRET = 'PORTSPAN_ADMIN_TOKEN';
+const LOG_IN = 'Run "npx wrangler login", or set CLOUDFLARE_API_TOKEN.';
 
-/** wrangler, on a configuration made from wrangler.toml and a plan. */
+/** A checkout has wrangler. An installed package fetches it, with a Node that is new enough for it. */
+function wranglerCommand(): [string, ...string[]] {
+  const own = join(packageRoot, 'node_modules/wrangler/bin/wrangler.js');
+  if (existsSync(own) && Number.parseInt(process.versions.node, 10) >= 22) return [process.execPath, own];
+  const { devDependencies: tools } = JSON.parse(readFileSync(join(packageRoot, 'package.json'), 'utf8'));
+  const packages = ['node', 'wrangler'].map((name) => `--package=${name}@${tools[name].replace('^', '')}`);
+  return ['npx', '--yes', ...packages, 'wrangler'];
+}
+
+/** wrangler, on configurations made from wrangler.toml. */
 export class Wrangler implements Disposable {
   readonly #folder = mkdtempSync(join(tmpdir(), 'portspan-deploy-'));
-  readonly #config = join(this.#folder, 'wrangler.json');
   readonly #report = join(this.#folder, 'report.jsonl');
+  readonly #base = parse(readFileSync(join(packageRoot, 'wrangler.toml'), 'utf8'));
+  #accountId: string | undefined;
 
-  constructor({ config }: Plan) {
-    const { build: _, main, vars, ...base } = parse(readFileSync(join(packageRoot, 'wrangler.toml'), 'utf8'));
-    const whole = {
-      ...base,
-      ...config,
-      vars: { ...(vars as object), ...config.vars },
-      main: join(packageRoot, String(main)),
-    };
-    writeFileSync(this.#config, JSON.stringify(whole));
-  }
-
-  /** Any doubt is an error, since guessing "no" would replace a token that is in use. */
-  hasAdminToken(): boolean {
-    const { status: code, stdout, stderr } = this.#run(['secret', 'list', '--format', 'json'], 'pipe');
-    if (code === 0) return stdout.includes(`"${ADMIN_SECRET}"`);
-    if (/Worker ".*" not found|\b10007\b/.test(stderr)) return false;
-    throw new Error(
-      `${stderr.trim()}\nwrangler cannot see your account. Run "npx wrangler login", or set CLOUDFLARE_API_TOKEN.`,
-    );
+  login(): Login {
+    const { token, key = '', email = '' } = this.#ask<Record<string, string>>('auth', 'token');
+    this.#accountId = process.env.CLOUDFLARE_ACCOUNT_ID || (this.#base.account_id as string) || this.#onlyAccount();
+    const headers: Login['headers'] = token
+      ? { authorization: `Bearer ${token}` }
+      : { 'x-auth-key': key, 'x-auth-email': email };
+    return { accountId: this.#accountId, headers };
   }
 
   /** Returns the workers.dev address, if there is one. The token goes by a private file, not the command line. */
-  deploy({ dryRun, adminToken }: { dryRun?: boolean; adminToken?: string }): string | undefined {
-    const secrets = join(this.#folder, 'secrets.json');
-    if (adminToken) writeFileSync(secrets, JSON.stringify({ [ADMIN_SECRET]: adminToken }), { mode: 0o600 });
-    const args = ['deploy', ...(dryRun ? ['--dry-run'] : []), ...(adminToken ? ['--secrets-file', secrets] : [])];
-    if (this.#run(args, 'inherit').status !== 0) {
-      throw new Error('wrangler did not finish. Mend what it says above, and run this again.');
-    }
-    return existsSync(this.#report)
-      ? /https:\/\/[\w.-]+\.workers\.dev/.exec(readFileSync(this.#report, 'utf8'))?.[0]
-      : undefined;
+  deployHub({ config }: Plan, { dryRun, adminToken, logs }: { dryRun?: boolean; adminToken?: string; logs?: object }) {
+    const { build: _, main, vars, ...base } = this.#base;
+    const whole = { ...logs, ...base, ...config, vars: { ...(vars as object), ...config.vars } };
+    const secrets = adminToken && this.#write('secrets.json', JSON.stringify({ PORTSPAN_ADMIN_TOKEN: adminToken }));
+    return this.#deploy({ ...whole, main: join(packageRoot, String(main)) }, [
+      // Otherwise running objects keep the old token and domain for up to five minutes.
+      '--durable-objects-code-update-mode=immediate',
+      ...(dryRun ? ['--dry-run'] : []),
+      ...(secrets ? ['--secrets-file', secrets] : []),
+    ]);
+  }
+
+  deployDoor(name: string, hub: string): string | undefined {
+    const { compatibility_date, compatibility_flags } = this.#base;
+    const main = this.#write('door.js', DOOR_SCRIPT);
+    const config = { ...doorConfig(name, hub), compatibility_date, compatibility_flags, main, no_bundle: true };
+    // In Cloudflare's builds these would put the door in the hub's place.
+    return this.#deploy(config, [], { WRANGLER_CI_OVERRIDE_NAME: undefined, WRANGLER_CI_MATCH_TAG: undefined });
   }
 
   [Symbol.dispose](): void {
     rmSync(this.#folder, { recursive: true, force: true });
   }
 
-  #run(args: string[], stdio: 'pipe' | 'inherit') {
-    const env = { WRANGLER_SEND_METRICS: 'false', ...process.env, WRANGLER_OUTPUT_FILE_PATH: this.#report };
-    return spawnSync(
-      process.execPath,
-      [join(packageRoot, 'node_modules/wrangler/bin/wrangler.js'), ...args, '--config', this.#config],
-      { env, stdio, encoding: 'utf8' },
-    );
+  #deploy(config: object, args: string[], env?: NodeJS.ProcessEnv): string | undefined {
+    const file = this.#write('wrangler.json', JSON.stringify({ account_id: this.#accountId, ...config }));
+    writeFileSync(this.#report, '');
+    if (this.#run(['deploy', '--config', file, ...args], 'inherit', env).status !== 0) {
+      throw new Error('wrangler did not finish. Mend what it says above, and run this again.');
+    }
+    const report = readFileSync(this.#report, 'utf8');
+    // wrangler also exits with 0 when one of its questions is answered with no.
+    if (!args.includes('--dry-run') && !report.includes('"targets":[')) {
+      throw new Error('wrangler stopped at a question, and did not deploy. Run this again when you are ready.');
+    }
+    return /https:\/\/[\w.-]+\.workers\.dev/.exec(report)?.[0];
+  }
+
+  #onlyAccount(): string {
+    const { accounts = [] } = this.#ask<{ accounts?: { id: string; name: string }[] }>('whoami');
+    if (accounts[0] && accounts.length === 1) return accounts[0].id;
+    throw new Error(`Set CLOUDFLARE_ACCOUNT_ID.${accounts.map(({ id, name }) => ` ${name} is ${id}.`).join('')}`);
+  }
+
+  #ask<Answer>(...args: string[]): Answer {
+    const { status, stdout, stderr } = this.#run([...args, '--json'], 'pipe');
+    if (status !== 0) throw new Error(`${stderr?.trim() ?? ''}\nwrangler cannot see your account. ${LOG_IN}`);
+    return JSON.parse(stdout.slice(stdout.indexOf('{')));
+  }
+
+  #write(name: string, text: string): string {
+    writeFileSync(join(this.#folder, name), text, { mode: 0o600 });
+    return join(this.#folder, name);
+  }
+
+  #run(args: string[], stdio: 'pipe' | 'inherit', changes?: NodeJS.ProcessEnv) {
+    const env = { WRANGLER_SEND_METRICS: 'false', ...process.env, WRANGLER_OUTPUT_FILE_PATH: this.#report, ...changes };
+    const [command, ...first] = wranglerCommand();
+    return spawn.sync(command, [...first, ...args], { env, stdio, encoding: 'utf8' });
   }
 }

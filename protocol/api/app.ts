@@ -4,6 +4,7 @@ import { bearerToken } from '../authorization.ts';
 import { entityChunk, OK_CHUNK } from '../envelope.ts';
 import { RateLimiter } from '../helpers/rate-limiter.ts';
 import { senderOf } from '../helpers/sender.ts';
+import { TOKEN_SUBPROTOCOL, WATCH_SUBPROTOCOL } from '../watch.ts';
 import { Failure } from './failure.ts';
 import { Guesses, refuseFor } from './guesses.ts';
 import { negotiate } from './negotiate.ts';
@@ -34,13 +35,14 @@ export function createApi(options: ApiOptions): Api {
   const guesses = new Guesses();
   app.use(async (context, next) => {
     await next();
+    if (context.res.status === 101) return;
     context.header('cache-control', 'no-store');
     context.header('x-content-type-options', 'nosniff');
   });
   for (const route of routes) {
     const limiter = new RateLimiter(UNSIGNED_CALLS_PER_MINUTE, 60_000);
     app.on(route.method, route.path, async ({ req, env: { sender } }) => {
-      const token = bearerToken(req.header('authorization'));
+      const token = bearerToken(req.header('authorization')) ?? (route.socket && tokenOnSocket(req.raw));
       const identify = async () =>
         route.access === 'public' ? guestCaller : options.authenticate(token, route.access);
       const admit = async () => admitCaller(await identify(), route);
@@ -64,6 +66,15 @@ export function createApi(options: ApiOptions): Api {
   app.onError((error) => (options.explain?.(error) ?? Failure.from(error)).toResponse());
   return (request, remoteAddress) => app.fetch(request, { sender: senderOf(remoteAddress) });
 }
+
+const offeredOn = ({ headers }: Request): string[] =>
+  (headers.get('upgrade')?.toLowerCase() === 'websocket' && headers.get('sec-websocket-protocol')?.split(/\s*,\s*/)) ||
+  [];
+
+const tokenOnSocket = (request: Request): string | undefined =>
+  offeredOn(request)
+    .find((name) => name.startsWith(TOKEN_SUBPROTOCOL))
+    ?.slice(TOKEN_SUBPROTOCOL.length);
 
 function admitCaller(caller: Caller | null | undefined, { access, method }: Route): Caller {
   if (!caller) {
@@ -89,7 +100,8 @@ async function answer(
   // A misspelt `dry-run` must not prune for real.
   if (route.method !== 'GET') validate(z.strictObject({ ...CommonQuery.shape, ...route.query?.shape }), parameters);
   const query = route.query && validate(route.query, parameters);
-  const call = { ...who, url, query, from: common['continue-from'] ?? 0, body: undefined, streamed: false };
+  const call = { ...who, request, url, query, from: common['continue-from'] ?? 0, body: undefined, streamed: false };
+  if (route.socket && offeredOn(request).includes(WATCH_SUBPROTOCOL)) return route.socket(call);
   if (route.raw) return new Response(await route.raw.run(call), { headers: { 'content-type': route.raw.mediaType } });
 
   const sent = route.body ? await readBody(request) : { one: undefined };

@@ -18,14 +18,16 @@ const MESSAGES = {
 /** Thrown by a route to answer with an error. */
 export class Failure extends Error {
   readonly status: Status;
-  readonly #headers: Record<string, string>;
+  readonly refusal: Refusal | undefined;
+  readonly headers: Record<string, string>;
 
   /** `detail` names the cause and the fix. */
   constructor(kind: keyof typeof MESSAGES | Refusal, detail: string, headers: Record<string, string> = {}) {
     super(detail);
     const isRefusal = typeof kind === 'string';
     this.status = { ...(isRefusal ? REFUSALS[kind] : { code: kind, message: MESSAGES[kind] }), detail };
-    this.#headers = isRefusal ? { ...headers, [REFUSAL_HEADER]: kind } : headers;
+    this.refusal = isRefusal ? kind : undefined;
+    this.headers = isRefusal ? { ...headers, [REFUSAL_HEADER]: kind } : headers;
   }
 
   /** Any other error is our own fault, and its text is for the log alone. */
@@ -36,6 +38,6 @@ export class Failure extends Error {
   }
 
   toResponse(): Response {
-    return Response.json([statusChunk(this.status)], { status: this.status.code, headers: this.#headers });
+    return Response.json([statusChunk(this.status)], { status: this.status.code, headers: this.headers });
   }
 }

@@ -19,6 +19,7 @@ export const CommonQuery = z.object({
 
 export interface Call<Body = unknown, Query = unknown> {
   caller: Caller;
+  request: Request;
   url: URL;
   /** Who the request counts as for rate limits. */
   sender: string;
@@ -48,6 +49,8 @@ export interface Route<Body = unknown, Query = unknown, Entity extends object = 
   list?(call: Call<Body, Query>): Awaitable<Rows<NoInfer<Entity>>>;
   /** Takes a body that is a stream of records. */
   bulk?: { entity: z.ZodType<object>; run(call: Call<Records, Query>): Rows<object> };
+  /** Answers an upgrade to a WebSocket. */
+  socket?(call: Call<Body, Query>): Response;
   /** Answers outside the envelope. */
   raw?: { mediaType: string; run(call: Call<Body, Query>): Awaitable<string> };
 }

@@ -17,3 +17,10 @@ export const formatQuota = ({ proxies, bytes }: { proxies?: number; bytes?: numb
   [proxies !== undefined && `${proxies} proxies`, bytes !== undefined && formatBytes(bytes)]
     .filter(Boolean)
     .join(', ') || 'none';
+
+/** The share that is used of whichever allowance is nearest its end, and that allowance's name. */
+export function formatFullest(allowances: Record<string, { used: number; limit: number }>): [string, string] {
+  const shares = Object.entries(allowances).map(([name, { used, limit }]) => ({ name, share: used / limit }));
+  const { name, share } = shares.reduce((most, each) => (each.share > most.share ? each : most));
+  return [`${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`, name.replace('gb_', 'GB-').replace('_', ' ')];
+}

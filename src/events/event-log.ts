@@ -23,6 +23,7 @@ const DROP_ONE_IF_FULL = `DELETE FROM events WHERE (SELECT SUM(events) FROM even
 
 /** What happened on the hub lately. */
 export class EventLog {
+  onAdded: (() => void) | undefined;
   readonly #sql: SqlStorage;
   readonly #followers = new Set<Follower>();
   readonly #waiting = new Set<() => void>();
@@ -38,6 +39,7 @@ export class EventLog {
     if (position > MAX_EVENTS) this.#sql.exec(DROP_ONE_IF_FULL, MAX_EVENTS);
     if (position % 100 === 0) this.#sql.exec('DELETE FROM events WHERE time <= ?', Date.now() - MAX_AGE_MS);
     for (const wake of this.#waiting) wake();
+    this.onAdded?.();
   }
 
   hasAnyOf(owner: string): boolean {
@@ -45,17 +47,31 @@ export class EventLog {
   }
 
   /** `last` skips all but so many of the newest. */
-  list(caller: Caller, options: { from: number; last?: number; follow?: boolean }): Rows<EventEntity> {
-    const owner = scopeOf(caller);
+  startOf(caller: Caller, from: number, last: number | undefined): number {
     const skipped = `SELECT position + 1 AS start ${VISIBLE} ORDER BY position DESC LIMIT 1 OFFSET ?4`;
-    const [first] =
-      options.last === undefined ? [] : this.#query<{ start: number }>(skipped, options.from, owner, options.last);
-    const from = first?.start ?? options.from;
-    const total = this.#query<{ total: number }>(`SELECT COUNT(*) AS total ${VISIBLE}`, from, owner)[0]?.total;
+    const [first] = last === undefined ? [] : this.#query<{ start: number }>(skipped, from, scopeOf(caller), last);
+    return first?.start ?? from;
+  }
+
+  count(from: number, caller: Caller): number | undefined {
+    return this.#query<{ total: number }>(`SELECT COUNT(*) AS total ${VISIBLE}`, from, scopeOf(caller))[0]?.total;
+  }
+
+  *since(from: number, caller: Caller): Generator<EventEntity[]> {
+    for (let next = from; ; ) {
+      const page = this.#page(next, scopeOf(caller), 500);
+      if (page.length === 0) return;
+      next = (page.at(-1)?.index ?? next) + 1;
+      yield page;
+    }
+  }
+
+  list(caller: Caller, options: { from: number; last?: number; follow?: boolean }): Rows<EventEntity> {
+    const [owner, from] = [scopeOf(caller), this.startOf(caller, options.from, options.last)];
     const batches = options.follow
       ? this.#follow(from, owner, this.#admit(caller.identity))
       : pages(from, (next, size) => this.#page(next, owner, size));
-    return { total, batches, isLive: options.follow };
+    return { total: this.count(from, caller), batches, isLive: options.follow };
   }
 
   #admit(identity: string): Follower {

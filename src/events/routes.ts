@@ -1,15 +1,26 @@
 import * as z from 'zod';
+import { scopeOf } from '../../protocol/api/permissions.ts';
 import { flag, type Route, route, wholeNumber } from '../../protocol/api/route.ts';
 import type { EventLog } from './event-log.ts';
+import type { Watchers } from './watchers.ts';
 
-export const eventRoutes = (events: EventLog): Route[] => [
+export const eventRoutes = (
+  events: EventLog,
+  watchers: Watchers,
+  askForSamples: (owner?: string) => unknown,
+): Route[] => [
   route({
     method: 'GET',
     path: '/api/event',
-    summary: 'The event log, oldest first',
+    summary: 'The event log, oldest first; on a WebSocket, as it grows',
     access: 'PROXY',
-    query: z.object({ follow: flag.optional(), last: wholeNumber.optional() }),
+    query: z.object({ follow: flag.optional(), last: wholeNumber.optional(), traffic: flag.optional() }),
     entity: z.object({ index: z.int(), time: z.string(), type: z.string(), subject: z.string(), detail: z.string() }),
     list: ({ caller, from, query }) => events.list(caller, { from, ...query }),
+    socket({ caller, from, query: { last, traffic = false } }) {
+      const response = watchers.accept(caller, events.startOf(caller, from, last), traffic);
+      if (traffic) askForSamples(scopeOf(caller));
+      return response;
+    },
   }),
 ];

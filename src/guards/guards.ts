@@ -2,12 +2,13 @@ import type { GuardRules } from '../../protocol/guards.ts';
 import { addresses } from './addresses.ts';
 import { credentials } from './credentials.ts';
 import type { Arrival, Check, Guard, Post, Verdict } from './guard.ts';
+import { https } from './https.ts';
 import { rateLimit } from './rate-limit.ts';
 import { Throttles } from './throttles.ts';
 import { webhooks } from './webhooks.ts';
 
 /** In the order in which a visitor meets them: the cheapest first. */
-const GUARDS: Guard[] = [addresses, rateLimit, credentials, webhooks];
+const GUARDS: Guard[] = [addresses, https, rateLimit, credentials, webhooks];
 
 /** Enforces one set of rules. */
 export class Guards {

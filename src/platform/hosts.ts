@@ -1,7 +1,10 @@
 /** Where a request goes. That is a pure function of its URL, so no request needs a look-up. */
 import { identityOfName, normalizeHostname } from '../../protocol/identity.ts';
 
-type HostSettings = Pick<Env, 'DOMAIN' | 'HUB_HOST' | 'PORTSPAN_HOSTNAMES' | 'PORTSPAN_PATHS'>;
+type HostSettings = Pick<
+  Env,
+  'DOMAIN' | 'HUB_HOST' | 'PORTSPAN_HOSTNAMES' | 'PORTSPAN_PATHS' | 'PORTSPAN_NAMES' | 'PORTSPAN_SPARE_NAMES'
+>;
 
 export interface UpstreamDestination {
   to: 'upstream';
@@ -30,12 +33,24 @@ const isWorkersDev = (hostname: string): boolean => hostname.endsWith('.workers.
 const usesPaths = (hostname: string, settings: HostSettings): boolean =>
   settings.PORTSPAN_PATHS === 'true' || isWorkersDev(hostname);
 
+export const listOf = (setting = ''): string[] =>
+  setting
+    .split(/[\s,]+/)
+    .filter(Boolean)
+    .map(normalizeHostname);
+
+/** Whether a name has a Worker of its own on workers.dev, which passes its requests to the hub. */
+const hasDoor = (name: string, settings: HostSettings): boolean =>
+  listOf(`${settings.PORTSPAN_NAMES ?? ''},${settings.PORTSPAN_SPARE_NAMES ?? ''}`).includes(name);
+
 /** The name that a hostname asks for, or nothing if it is the hub's own. */
 function nameOf(hostname: string, settings: HostSettings): string | undefined {
   const domain = domainOf(settings);
   const own = settings.HUB_HOST ? normalizeHostname(settings.HUB_HOST) : domain;
-  if (hostname === own || hostname === 'localhost' || IP_LITERAL.test(hostname) || isWorkersDev(hostname)) {
-    return undefined;
+  if (hostname === own || hostname === 'localhost' || IP_LITERAL.test(hostname)) return undefined;
+  if (isWorkersDev(hostname)) {
+    const worker = hostname.slice(0, hostname.indexOf('.'));
+    return hasDoor(worker, settings) ? worker : undefined;
   }
   const label = hostname.endsWith(`.${domain}`) ? hostname.slice(0, -domain.length - 1) : undefined;
   return label && !label.includes('.') ? label : hostname;
@@ -69,13 +84,14 @@ export function destinationOf(href: string, settings: HostSettings): Destination
 /** A proxy's address, with the scheme and port that the hub itself was reached on. */
 export function publicUrl(name: string, hubUrl: URL, settings: HostSettings): string {
   const isCustom = name.includes('.');
+  if (isWorkersDev(hubUrl.hostname) && hasDoor(name, settings)) return hubUrl.origin.replace(/(?<=\/\/)[^.]+/, name);
   if (!isCustom && usesPaths(hubUrl.hostname, settings)) return `${hubUrl.origin}/t/${name}`;
   return `${hubUrl.protocol}//${isCustom ? name : `${name}.${domainOf(settings)}`}${hubUrl.port && `:${hubUrl.port}`}`;
 }
 
 /** Whether the admin has listed a custom hostname, itself or as `*.parent`, and requests for it would reach its proxy. */
 export function isHostnameAllowed(hostname: string, settings: HostSettings): boolean {
-  const listed = settings.PORTSPAN_HOSTNAMES?.split(/[\s,]+/).map(normalizeHostname) ?? [];
+  const listed = listOf(settings.PORTSPAN_HOSTNAMES);
   return (
     nameOf(hostname, settings) === hostname &&
     (listed.includes(hostname) || listed.includes(hostname.replace(/^[^.]+/, '*')))

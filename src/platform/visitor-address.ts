@@ -1,7 +1,7 @@
 import { env } from 'cloudflare:workers';
-import { senderOf } from '../../protocol/helpers/sender.ts';
+import { addressAtEdge, senderOf } from '../../protocol/helpers/sender.ts';
 
-const isBehindProxy = env.PORTSPAN_BEHIND_PROXY === 'true';
+export const isBehindProxy = env.PORTSPAN_BEHIND_PROXY === 'true';
 
 /** The address that a request came from, by the one source that its sender cannot forge. */
 export function visitorAddress(request: Request): string {
@@ -10,7 +10,7 @@ export function visitorAddress(request: Request): string {
   if (forwarded) return forwarded;
   // Bare workerd gives the peer as ADDRESS:PORT. On Cloudflare there is no such field, and the edge sets the header.
   const peer = request.cf?.clientIp;
-  if (typeof peer !== 'string') return request.headers.get('cf-connecting-ip') ?? 'unknown';
+  if (typeof peer !== 'string') return addressAtEdge(request.headers);
   const address = peer.slice(0, peer.lastIndexOf(':'));
   return address.startsWith('[') ? address.slice(1, -1).replace(/^::ffff:(?=\d+\.)/, '') : address;
 }

@@ -6,10 +6,11 @@ import type { NewProxy } from '../../protocol/entities.ts';
 import { generateIdentity, identityOfName } from '../../protocol/identity.ts';
 import type { EventLog } from '../events/event-log.ts';
 import { isHostnameAllowed } from '../platform/hosts.ts';
-import { proxyObject } from '../platform/objects.ts';
+import { callProxy } from '../platform/objects.ts';
 import type { Gateway } from './gateway.ts';
 import type { ProxyCredentials } from './proxy-credentials.ts';
 import type { NewProxyRow, ProxyRow, ProxyTable } from './proxy-table.ts';
+import type { SpareNames } from './spare-names.ts';
 import type { Tracker } from './tracker.ts';
 
 const MAX_PROXIES = 1_000_000;
@@ -23,6 +24,7 @@ interface ProxiesParts {
   gateway: Gateway;
   tracker: Tracker;
   credentials: ProxyCredentials;
+  spareNames: SpareNames;
   wakeIn(delayMs: number): Promise<void>;
 }
 
@@ -56,7 +58,7 @@ export class Proxies {
         `${wanted.hostname} is not allowed here. The hub's admin can list it in PORTSPAN_HOSTNAMES.`,
       );
     }
-    const name = wanted.hostname ?? wanted.name ?? generateIdentity();
+    const name = wanted.hostname ?? wanted.name ?? this.#makeName(caller);
     const identity = identityOfName(name);
     // Only on purpose is a name spelled like a hostname's identity, and it must not keep that hostname from its user.
     const squatter = wanted.hostname && table.find(identity);
@@ -77,7 +79,9 @@ export class Proxies {
     try {
       const allowance = tracker.bytesLeft(caller.identity) ?? null;
       const limits = { trafficLimit: terms.traffic_limit, connectionLimit: terms.connection_limit, allowance };
-      await proxyObject(identity).provision({ identity, name, ...limits }, stored);
+      await callProxy(identity, (object) => object.provision({ identity, name, ...limits }, stored), {
+        region: wanted.region,
+      });
     } finally {
       this.#creating.delete(identity);
     }
@@ -90,8 +94,8 @@ export class Proxies {
 
   async addCredentials(caller: Caller, row: ProxyRow): Promise<Credentials> {
     const [credentials, stored] = this.#parts.credentials.make(caller);
-    const object = proxyObject(row.identity);
-    if (!(await object.addCredential(stored, this.#parts.tracker.allowanceOf(row)))) throw notAvailable();
+    const allowance = this.#parts.tracker.allowanceOf(row);
+    if (!(await callProxy(row.identity, (object) => object.addCredential(stored, allowance)))) throw notAvailable();
     this.#parts.events.add('credential.issued', row.identity, row.owner, `for ${row.name}, to ${caller.identity}`);
     await this.#parts.credentials.note(stored, row.identity);
     return credentials;
@@ -104,11 +108,12 @@ export class Proxies {
     if (this.#removing.has(identity) || table.find(identity)?.position !== row.position) return undefined;
     this.#removing.add(identity);
     try {
-      const { destroyed, traffic } = await proxyObject(identity).destroy(onlyIfInactive);
+      const { destroyed, traffic } = await callProxy(identity, (object) => object.destroy(onlyIfInactive));
       if (!destroyed) return undefined;
       // Its last bytes still count against its owner.
       const last = tracker.record(identity, { status: 'disconnected', traffic }) ?? row;
       table.delete(last);
+      if (!onlyIfInactive) this.#parts.spareNames.retire(row.name);
       events.add('proxy.removed', identity, row.owner, `${row.name} ${reason}`);
       return last;
     } finally {
@@ -126,6 +131,12 @@ export class Proxies {
     await Promise.all(expired.map((row) => this.remove(row, 'expired', true)));
     if (table.count({ owner: GUEST }) > 0)
       await wakeIn(expired.length === EXPIRIES_PER_RUN ? RETRY_MS : gateway.idleMs / 4);
+  }
+
+  #makeName({ identity }: Caller): string {
+    const { spareNames, table } = this.#parts;
+    const isTaken = (spare: string) => this.#creating.has(spare) || table.find(spare) !== undefined;
+    return (identity !== GUEST && !env.DOMAIN && spareNames.findFree(isTaken)) || generateIdentity();
   }
 
   #checkQuota({ identity: owner, quota }: Caller, pending: NewProxyRow[]): void {

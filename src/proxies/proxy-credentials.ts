@@ -3,7 +3,7 @@ import { ADMIN, type Caller, GUEST } from '../../protocol/api/permissions.ts';
 import type { Credentials } from '../../protocol/authorization.ts';
 import { generateSecret, hashSecret } from '../../protocol/helpers/secrets.ts';
 import { generateIdentity } from '../../protocol/identity.ts';
-import { proxyObject } from '../platform/objects.ts';
+import { callProxy } from '../platform/objects.ts';
 import type { StoredCredential } from '../proxy-object/state/proxy-store.ts';
 import { MAX_FAN_OUT } from './tracker.ts';
 
@@ -56,7 +56,7 @@ export class ProxyCredentials {
     );
     const outcomes = await Promise.allSettled(
       orphans.toArray().map(async ({ key_serial, proxy }) => {
-        await proxyObject(proxy).revoke(key_serial);
+        await callProxy(proxy, (object) => object.revoke(key_serial));
         this.#sql.exec('DELETE FROM credentials WHERE proxy = ? AND key_serial = ?', proxy, key_serial);
       }),
     );

@@ -7,6 +7,7 @@ import { type Call, flag, type Route, route, validate, wholeNumber } from '../..
 import { MAX_BUFFERED_ROWS, pages } from '../../protocol/api/rows.ts';
 import { Hostname, ProxyName, StatusSchema, TrafficSchema } from '../../protocol/api/schemas.ts';
 import type { ProxyEntity, ProxyWithCredentials, RecordResult } from '../../protocol/entities.ts';
+import { REGIONS, regionNear } from '../../protocol/regions.ts';
 import { publicUrl } from '../platform/hosts.ts';
 import type { Proxies } from './proxies.ts';
 import type { ProxyRow, ProxyTable } from './proxy-table.ts';
@@ -19,6 +20,7 @@ const NewProxy = z.strictObject({
   name: ProxyName.optional(),
   hostname: Hostname.optional(),
   traffic_limit: z.int().positive().nullish().describe('Bytes'),
+  region: z.enum(REGIONS).optional().describe('Where its object should live; near the caller if not given'),
 });
 
 const ProxySchema = z.object({
@@ -54,10 +56,10 @@ export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracke
   });
 
   async function create(
-    { caller, url, sender }: Call,
+    { caller, url, sender, request }: Call,
     wanted: z.infer<typeof NewProxy>,
   ): Promise<ProxyWithCredentials> {
-    const [row, credentials] = await proxies.create(caller, wanted, sender);
+    const [row, credentials] = await proxies.create(caller, { region: regionNear(request.cf), ...wanted }, sender);
     return { ...describe(row, url), ...credentials };
   }
 

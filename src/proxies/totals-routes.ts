@@ -4,15 +4,19 @@ import { scopeOf } from '../../protocol/api/permissions.ts';
 import { type Route, route } from '../../protocol/api/route.ts';
 import { TrafficSchema } from '../../protocol/api/schemas.ts';
 import type { HubStatEntity } from '../../protocol/entities.ts';
+import type { DailyUse } from '../usage/daily-use.ts';
 import type { ProxyTable } from './proxy-table.ts';
 import type { Tracker } from './tracker.ts';
+
+const Share = z.object({ used: z.int(), limit: z.int() });
+const FreePlan = z.object({ worker_requests: Share, object_requests: Share, rows_written: Share, gb_seconds: Share });
 
 function metric(name: string, type: 'gauge' | 'counter', help: string, samples: Record<string, number>): string {
   const lines = Object.entries(samples).map(([labels, value]) => `portspan_${name}${labels} ${value}\n`);
   return `# HELP portspan_${name} ${help}\n# TYPE portspan_${name} ${type}\n${lines.join('')}`;
 }
 
-export function totalsRoutes(table: ProxyTable, tracker: Tracker, keyring: Keyring): Route[] {
+export function totalsRoutes(table: ProxyTable, tracker: Tracker, keyring: Keyring, use: DailyUse): Route[] {
   function totals(owner?: string): HubStatEntity {
     const { proxies, ...traffic } = table.usage(owner);
     return { proxies, connected: table.count({ owner, connected: true }), traffic };
@@ -40,10 +44,15 @@ export function totalsRoutes(table: ProxyTable, tracker: Tracker, keyring: Keyri
       path: '/api/engine/stat',
       summary: "Totals of the caller's proxies",
       access: 'PROXY',
-      entity: z.object({ proxies: z.int(), connected: z.int(), traffic: TrafficSchema }),
+      entity: z.object({
+        proxies: z.int(),
+        connected: z.int(),
+        traffic: TrafficSchema,
+        free_plan: FreePlan.optional(),
+      }),
       async one({ caller }) {
         await tracker.refreshConnected(scopeOf(caller));
-        return totals(scopeOf(caller));
+        return { ...totals(scopeOf(caller)), free_plan: scopeOf(caller) ? undefined : use.estimate };
       },
     }),
     route({

@@ -1,7 +1,7 @@
 import type { Keyring } from '../../protocol/api/keyring.ts';
 import { type ProxyState, totalOf } from '../../protocol/entities.ts';
 import type { EventLog } from '../events/event-log.ts';
-import { proxyObject } from '../platform/objects.ts';
+import { callProxy } from '../platform/objects.ts';
 import type { ProxyRow, ProxyTable } from './proxy-table.ts';
 
 /** How many objects one request asks. Cloudflare's free plan allows it 1,000 calls. */
@@ -53,7 +53,7 @@ export class Tracker {
 
   /** Asks the object itself. If it does not answer, the last report stands. */
   async refresh(row: ProxyRow): Promise<ProxyRow> {
-    const state = await proxyObject(row.identity).liveState().catch(console.error);
+    const state = await callProxy(row.identity, (object) => object.liveState()).catch(() => undefined);
     return (state && this.record(row.identity, state)) ?? row;
   }
 
@@ -64,7 +64,9 @@ export class Tracker {
   /** Tells an owner's proxies what is left. Those it misses ask when their next link opens. */
   async shareQuota(owner: string, connectedOnly: boolean): Promise<void> {
     const rows = this.#table.page({ owner, connected: connectedOnly || undefined }, MAX_FAN_OUT);
-    await Promise.all(rows.map((row) => proxyObject(row.identity).setAllowance(this.allowanceOf(row))));
+    await Promise.all(
+      rows.map((row) => callProxy(row.identity, (object) => object.setAllowance(this.allowanceOf(row)))),
+    );
   }
 
   /** A quota is shared out again at each tenth, which keeps the calls few. */

@@ -22,10 +22,9 @@ import { Expiry, hasPassed } from './state/expiry.ts';
 import { Meter } from './state/meter.ts';
 import { Pool } from './state/pool.ts';
 import type { ProxyStore } from './state/proxy-store.ts';
+import { Reporter } from './state/reporter.ts';
 import { Relay } from './tcp/relay.ts';
 import { TcpVisitors } from './tcp/tcp-visitors.ts';
-
-export type Report = (state: ProxyState, hasNewSecret: boolean) => void;
 
 /** One proxy while its object is awake. This puts its parts together, and none of them imports it. */
 export class LiveProxy {
@@ -34,20 +33,20 @@ export class LiveProxy {
   readonly sockets: Sockets;
   readonly bridges: RemoteBridges;
   readonly tcp: TcpVisitors;
-  readonly #vigil = new Vigil(systemClock, (now) => this.meter.isDue(now) && this.#report());
+  readonly #vigil: Vigil = new Vigil(systemClock, (now) => this.#reporter.onTick(now));
   readonly #pool = new Pool(systemClock);
   readonly #expiry: Expiry;
   readonly #visitorParts: VisitorParts;
-  readonly #onReport: Report;
+  readonly #reporter: Reporter;
   /** Replaced when a bridge brings other rules. */
   #guards: Guards;
 
-  constructor(state: DurableObjectState, store: ProxyStore, onReport: Report) {
+  constructor(state: DurableObjectState, store: ProxyStore) {
     const [vigil, pool, meter, sockets] = [this.#vigil, this.#pool, new Meter(store), new Sockets(state)];
     this.store = store;
     this.meter = meter;
     this.sockets = sockets;
-    this.#onReport = onReport;
+    this.#reporter = new Reporter(store, meter, () => this.liveState);
     this.#guards = this.#makeGuards();
     this.#expiry = new Expiry(store, (time) => void state.storage.setAlarm(time));
     const bridges = new RemoteBridges(store, systemClock, (key) => this.#makeBridge(key));
@@ -232,10 +231,7 @@ export class LiveProxy {
     this.tcp.end(code, reason, ({ username }) => isChosen(username));
   }
 
-  /** Saves the counters, and tells the registry. */
   #report(hasNewSecret = false): void {
-    if (this.store.isDeleted) return;
-    this.meter.save(systemClock.now());
-    this.#onReport(this.liveState, hasNewSecret);
+    this.#reporter.report(systemClock.now(), hasNewSecret);
   }
 }

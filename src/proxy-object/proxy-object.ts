@@ -4,7 +4,7 @@ import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
 import { CloseCode } from '../../protocol/websocket.ts';
 import { collectSoon, noteReceived } from '../platform/garbage.ts';
 import { destinationOf, publicUrl } from '../platform/hosts.ts';
-import { registry } from '../platform/objects.ts';
+import { refuseIfPlain } from '../platform/plain-http.ts';
 import { refuse } from '../platform/refuse.ts';
 import { closeSocket, type SocketOwner } from '../platform/sockets.ts';
 import { serveBarePrefix } from './http/bare-prefix.ts';
@@ -25,6 +25,7 @@ export class ProxyObject extends DurableObject<Env> {
   override fetch(request: Request): Response | Promise<Response> {
     const destination = destinationOf(request.url, this.env);
     const proxy = this.#proxy;
+    if (proxy) proxy.meter.work.requests++;
     if (proxy && destination.to === 'link') {
       return proxy.acceptLink(request, publicUrl(proxy.store.record.name, new URL(request.url), this.env));
     }
@@ -33,7 +34,7 @@ export class ProxyObject extends DurableObject<Env> {
     if (destination.to !== 'upstream' || destination.name !== proxy?.store.record.name) {
       return refuse(request, 'proxy-not-available');
     }
-    if (proxy.store.record.secretHashes.length > 0) return proxy.tcp.admit(request);
+    if (proxy.store.record.secretHashes.length > 0) return refuseIfPlain(request) ?? proxy.tcp.admit(request);
     const isBare = destination.prefix && new URL(request.url).pathname === destination.prefix;
     return isBare
       ? serveBarePrefix(request, destination, () => proxy.serve(request, destination))
@@ -41,6 +42,7 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   override webSocketMessage(socket: WebSocket, message: string | ArrayBuffer): void {
+    if (this.#proxy) this.#proxy.meter.work.messages++;
     if (typeof message !== 'string') noteReceived(message.byteLength);
     this.#ownerOf(socket)?.onMessage(message);
   }
@@ -78,8 +80,12 @@ export class ProxyObject extends DurableObject<Env> {
   }
 
   setAllowance(allowance: number | null): void {
+    this.#proxy?.store.setAllowance(allowance);
+  }
+
+  sendSamples(): void {
     const store = this.#proxy?.store;
-    if (store && store.record.allowance !== allowance) store.update({ allowance });
+    if (store && !store.record.isWatched) store.update({ isWatched: true });
   }
 
   revoke(issuer: string): void {
@@ -97,12 +103,7 @@ export class ProxyObject extends DurableObject<Env> {
 
   #open(store: ProxyStore): LiveProxy {
     this.ctx.setWebSocketAutoResponse(new WebSocketRequestResponsePair(HEARTBEAT, HEARTBEAT_ANSWER));
-    this.#proxy = new LiveProxy(this.ctx, store, (state, hasNewSecret) => {
-      // Not awaited: a tunnel serves with or without the registry.
-      registry()
-        .report(store.record.identity, state, hasNewSecret)
-        .then((allowance) => allowance !== undefined && this.setAllowance(allowance), console.error);
-    });
+    this.#proxy = new LiveProxy(this.ctx, store);
     return this.#proxy;
   }
 

@@ -4,25 +4,35 @@ import { authRoutes } from '../../protocol/api/auth-routes.ts';
 import { engineRoutes } from '../../protocol/api/engine-routes.ts';
 import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
 import { SignIn } from '../../protocol/api/sign-in.ts';
-import type { ProxyState } from '../../protocol/entities.ts';
+import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 import { weaknessOf } from '../../protocol/helpers/secrets.ts';
+import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { EventLog } from '../events/event-log.ts';
 import { eventRoutes } from '../events/routes.ts';
+import { Watchers } from '../events/watchers.ts';
 import { consoleRoutes } from '../keys/console-routes.ts';
 import { authListener } from '../keys/listener.ts';
+import { closeSocket } from '../platform/sockets.ts';
 import { visitorAddress } from '../platform/visitor-address.ts';
 import { Gateway } from '../proxies/gateway.ts';
 import { Proxies } from '../proxies/proxies.ts';
 import { ProxyCredentials } from '../proxies/proxy-credentials.ts';
 import { ProxyTable } from '../proxies/proxy-table.ts';
 import { proxyRoutes } from '../proxies/routes.ts';
+import { Samples } from '../proxies/samples.ts';
+import { SpareNames } from '../proxies/spare-names.ts';
 import { totalsRoutes } from '../proxies/totals-routes.ts';
 import { Tracker } from '../proxies/tracker.ts';
 import { AccessKeys } from '../secure-tunnel/access-keys.ts';
 import { isAwsCall, serveAwsCall } from '../secure-tunnel/aws-api.ts';
 import { Catalog } from '../secure-tunnel/catalog.ts';
 import { secureTunnelRoutes } from '../secure-tunnel/routes.ts';
+import { DailyUse } from '../usage/daily-use.ts';
+import { NO_WORK } from '../usage/work.ts';
 import { migrate } from './migrations.ts';
+
+/** The proxy's row, its index, and its owner's totals. */
+const ROWS_PER_REPORT = 3;
 
 /** The one object with the keys, the lists and the events. It puts the control path together, and serves no visitor. */
 export class Registry extends DurableObject<Env> {
@@ -34,7 +44,10 @@ export class Registry extends DurableObject<Env> {
   );
   readonly #signIn = new SignIn(this.#keyring, this.env.PORTSPAN_ADMIN_TOKEN);
   readonly #events = new EventLog(this.#sql);
+  readonly #watchers = new Watchers(this.ctx, this.#keyring, this.#events);
+  readonly #use = new DailyUse(this.ctx.storage.kv);
   readonly #table = new ProxyTable(this.#sql);
+  readonly #samples = new Samples(this.#table, this.#watchers, this.#use);
   readonly #gateway = new Gateway(this.env, this.#table);
   readonly #tracker = new Tracker(this.#table, this.#keyring, this.#events);
   readonly #credentials = new ProxyCredentials(this.#sql, this.#keyring, (delayMs) => this.#wakeIn(delayMs));
@@ -44,6 +57,7 @@ export class Registry extends DurableObject<Env> {
     gateway: this.#gateway,
     tracker: this.#tracker,
     credentials: this.#credentials,
+    spareNames: new SpareNames(this.ctx.storage.kv),
     wakeIn: (delayMs) => this.#wakeIn(delayMs),
   });
   readonly #catalog = new Catalog(this.#sql, this.#keyring, this.#events);
@@ -51,8 +65,18 @@ export class Registry extends DurableObject<Env> {
   readonly #api = this.#makeApi();
 
   override fetch(request: Request): Response | Promise<Response> {
+    this.#use.countRequest();
     if (isAwsCall(request, new URL(request.url))) return serveAwsCall(request, this.#accessKeys, this.#catalog);
     return this.#api(request, visitorAddress(request));
+  }
+
+  /** A watcher has nothing to say but its heartbeat, which never gets here. */
+  override webSocketMessage(socket: WebSocket): void {
+    closeSocket(socket, LinkClose.ProtocolError, 'This socket takes no messages');
+  }
+
+  override webSocketClose(socket: WebSocket, code: number): void {
+    closeSocket(socket, code);
   }
 
   /** The work that no request waits for. The alarm is set only while there is some. */
@@ -66,10 +90,20 @@ export class Registry extends DurableObject<Env> {
   }
 
   /** From a proxy's object. Answers with the total at which it must stop, if its owner has a quota. */
-  report(identity: string, state: ProxyState, hasNewSecret = false): number | null | undefined {
+  report(identity: string, state: ProxyState, hasNewSecret = false, work = NO_WORK): number | null | undefined {
+    const wasConnected = this.#table.find(identity)?.connected;
     const row = this.#tracker.record(identity, state);
+    this.#use.add({ ...work, calls: work.calls + 1, rows: work.rows + ROWS_PER_REPORT });
+    if (row) this.#samples.pass(row, state.traffic);
+    if (row?.connected && !wasConnected) this.#samples.ask(row);
     if (row && hasNewSecret) this.#events.add('secret.issued', identity, row.owner, `for ${row.name}`);
     return row && this.#tracker.allowanceOf(row);
+  }
+
+  /** From a proxy's object, with nothing stored. Answers whether a console still wants them. */
+  sample(identity: string, traffic: Traffic): boolean {
+    const row = this.#table.find(identity);
+    return row !== undefined && this.#samples.pass(row, traffic);
   }
 
   #makeApi(): Api {
@@ -100,8 +134,8 @@ export class Registry extends DurableObject<Env> {
         ...consoleRoutes(signIn, keyring, events),
         ...proxyRoutes(this.#proxies, table, tracker),
         ...secureTunnelRoutes(this.#catalog, this.#accessKeys),
-        ...totalsRoutes(table, tracker, keyring),
-        ...eventRoutes(events),
+        ...totalsRoutes(table, tracker, keyring, this.#use),
+        ...eventRoutes(events, this.#watchers, (owner) => this.#samples.askAll(owner)),
       ],
       authenticate: async (token, access) => {
         const caller = token ? await signIn.identify(token) : undefined;

@@ -10,7 +10,7 @@ import type {
 } from '../../protocol/secure-tunnel/entities.ts';
 import { MODES, type Mode } from '../../protocol/secure-tunnel/messages.ts';
 import type { EventLog } from '../events/event-log.ts';
-import { secureTunnelObject } from '../platform/objects.ts';
+import { callSecureTunnel } from '../platform/objects.ts';
 import { generateAccessToken } from './handshake.ts';
 import { MAX_LIFETIME_MINUTES, MAX_TAGS } from './schemas.ts';
 
@@ -118,14 +118,17 @@ export class Catalog {
     // A pace that someone chose protects a device, and holds. The default only smooths bursts.
     const pace = { bytesPerSecond: bytes_per_second, isElastic: wanted.bytes_per_second === undefined };
     const hashes = { source: hashSecret(source_token), destination: hashSecret(destination_token) };
-    await secureTunnelObject(identity).open({ identity, services, pace, expiresAt }, hashes);
+    await callSecureTunnel(identity, (object) => object.open({ identity, services, pace, expiresAt }, hashes));
     this.#events.add('secure-tunnel.opened', identity, caller.identity, services.join(' '));
     return { ...toEntity(row), source_token, destination_token };
   }
 
   async describe(tunnel: SecureTunnelEntity): Promise<SecureTunnelDetails> {
     const stateOf = async (mode: Mode) => {
-      const live = tunnel.status === 'open' ? await secureTunnelObject(tunnel.identity).endState(mode) : undefined;
+      const live =
+        tunnel.status === 'open'
+          ? await callSecureTunnel(tunnel.identity, (object) => object.endState(mode))
+          : undefined;
       return { status: live?.status ?? 'disconnected', updated_at: live?.updated_at ?? tunnel.updated_at };
     };
     return { ...tunnel, source: await stateOf('source'), destination: await stateOf('destination') };
@@ -137,7 +140,7 @@ export class Catalog {
     for (const mode of which === 'all' ? MODES : [which]) {
       const token = generateAccessToken(tunnel.identity);
       this.#setIssuer(tunnel.identity, mode, this.#issuerOf(caller));
-      await secureTunnelObject(tunnel.identity).rotate(mode, hashSecret(token));
+      await callSecureTunnel(tunnel.identity, (object) => object.rotate(mode, hashSecret(token)));
       rotated[`${mode}_token`] = token;
     }
     this.#events.add('secure-tunnel.rotated', tunnel.identity, tunnel.owner, which);
@@ -147,7 +150,7 @@ export class Catalog {
   /** `forget` also takes it off the list. Closing twice is no error. */
   async close(tunnel: SecureTunnelEntity, forget = false): Promise<SecureTunnelEntity> {
     if (tunnel.status === 'open') {
-      await secureTunnelObject(tunnel.identity).close('The tunnel was closed');
+      await callSecureTunnel(tunnel.identity, (object) => object.close('The tunnel was closed'));
       this.#sql.exec('UPDATE secure_tunnels SET ends_at = ? WHERE identity = ?', Date.now(), tunnel.identity);
       this.#events.add('secure-tunnel.closed', tunnel.identity, tunnel.owner);
     }
@@ -161,7 +164,7 @@ export class Catalog {
     for (const mode of MODES) {
       const select = `SELECT * FROM secure_tunnels WHERE ends_at > ? AND ${mode}_issuer NOT IN (SELECT value FROM json_each(?))`;
       const end = async ({ identity, owner }: Row) => {
-        await secureTunnelObject(identity).rotate(mode, hashSecret(generateAccessToken(identity)));
+        await callSecureTunnel(identity, (object) => object.rotate(mode, hashSecret(generateAccessToken(identity))));
         this.#setIssuer(identity, mode, null);
         this.#events.add(
           'secure-tunnel.rotated',

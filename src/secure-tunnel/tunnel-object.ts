@@ -4,7 +4,7 @@ import type { EndState } from '../../protocol/secure-tunnel/entities.ts';
 import { MODES, type Mode, subprotocolOf } from '../../protocol/secure-tunnel/messages.ts';
 import { CloseCode } from '../../protocol/websocket.ts';
 import { collectSoon, noteReceived } from '../platform/garbage.ts';
-import { registry } from '../platform/objects.ts';
+import { callRegistry } from '../platform/objects.ts';
 import { closeSocket, Sockets } from '../platform/sockets.ts';
 import { generateChannelId, type Handshake, readHandshake, refusal, unknownToken } from './handshake.ts';
 import { Junction } from './junction.ts';
@@ -128,7 +128,7 @@ export class SecureTunnelObject extends DurableObject<Env> {
       const known = this.#junction?.state.started ?? record.started;
       this.#save({ ...record, started: known, [mode]: { ...record[mode], updatedAt: Date.now() } });
     };
-    const onOverflow = () => void registry().reportOverflow(identity).catch(console.error);
+    const onOverflow = () => void callRegistry((registry) => registry.reportOverflow(identity)).catch(() => {});
     const switchboard = { ...initialState(services), started };
     this.#junction = new Junction({ state: this.ctx, switchboard, pace, onLeave, onOverflow }, closing);
     return this.#junction;

@@ -8,6 +8,7 @@ import { WebSocketServer } from 'ws';
 import { atEnd } from '../support/cleanup.ts';
 import { startHttpsHub } from '../support/hub.ts';
 import { times } from '../support/many.ts';
+import { freePort } from '../support/servers.ts';
 import { describeRequest } from '../support/upstream.ts';
 import { connect, refusedUpgrade, sha256, visit } from '../support/visit.ts';
 
@@ -27,7 +28,7 @@ const localOnly = (...paths: string[]) =>
   refusing(403, (request) => paths.includes(request.url ?? '') && !isLocal(request));
 
 /** An app that describes the requests that pass its gate, and echoes WebSockets. */
-async function startApp(gate: Gate, port = 0) {
+async function startApp(gate: Gate, port?: number) {
   const [seen, served]: [string[], string[]] = [[], []];
   const sockets = new WebSocketServer({ noServer: true });
   const server = createServer((request, response) => {
@@ -40,7 +41,7 @@ async function startApp(gate: Gate, port = 0) {
     if (gate(request, response as never)) return;
     sockets.handleUpgrade(request, socket, head, (accepted) => accepted.send(JSON.stringify(request.headers)));
   });
-  await once(server.listen(port, '127.0.0.1'), 'listening');
+  await once(server.listen(port ?? (await freePort()), '127.0.0.1'), 'listening');
   const stop = () => server.close().closeAllConnections();
   atEnd(stop);
   const own = (server.address() as { port: number }).port;

@@ -1,9 +1,7 @@
-import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { build } from 'esbuild';
 import { identityToHex, isIdentity } from '../../protocol/identity.ts';
-import { tempDir } from './cleanup.ts';
 import { TestHub } from './hub.ts';
+import { bundleWrapper } from './wrapped-hub.ts';
 
 /** The hub saves itself within 3 s of its last traffic. */
 const SETTLE_MS = 4_000;
@@ -11,17 +9,22 @@ const SETTLE_MS = 4_000;
 const EVICTION_MS = 12_000;
 
 export type Counts = Record<
-  'starts' | 'requests' | 'messages' | 'writes' | 'reports' | 'registryRows' | 'awakeMs',
+  | 'starts'
+  | 'requests'
+  | 'messages'
+  | 'writes'
+  | 'reports'
+  | 'registryRows'
+  | 'registryRequests'
+  | 'registryStarts'
+  | 'awakeMs',
   number
 >;
 
 /** A hub that can say how often each proxy's object started, was called and wrote. */
 export class CountingHub extends TestHub {
   static async build(): Promise<CountingHub> {
-    const bundle = join(tempDir(), 'counting-worker.js');
-    const entryPoints = [join(import.meta.dirname, 'counting-worker.js')];
-    await build({ entryPoints, outfile: bundle, bundle: true, format: 'esm', external: ['cloudflare:*', 'node:*'] });
-    return new CountingHub({ bundle });
+    return new CountingHub({ bundle: await bundleWrapper('counting-worker.js') });
   }
 
   async counts(identity: string): Promise<Counts> {

@@ -60,6 +60,16 @@ export class ProxyObject extends RealProxyObject {
     return super.fetch(request);
   }
 
+  liveState() {
+    countsOf(this.ctx.id).requests++;
+    return super.liveState();
+  }
+
+  sendSamples() {
+    countsOf(this.ctx.id).requests++;
+    return super.sendSamples();
+  }
+
   webSocketMessage(socket, message) {
     countsOf(this.ctx.id).messages++;
     return super.webSocketMessage(socket, message);
@@ -68,6 +78,7 @@ export class ProxyObject extends RealProxyObject {
 
 /** A cursor knows what it wrote only once it has been read, so they are added up when asked for. */
 const registryCursors = [];
+const registry = { registryStarts: 0, registryRequests: 0, puts: 0 };
 
 export class Registry extends RealRegistry {
   constructor(state, env) {
@@ -75,7 +86,22 @@ export class Registry extends RealRegistry {
     const exec = sql.exec.bind(sql);
     sql.exec = (...query) => registryCursors[registryCursors.push(exec(...query)) - 1];
     Object.defineProperty(state.storage, 'sql', { value: sql });
+    const { kv } = state.storage;
+    const put = kv.put.bind(kv);
+    kv.put = (...entry) => ++registry.puts && put(...entry);
+    Object.defineProperty(state.storage, 'kv', { value: kv });
     super(state, env);
+    registry.registryStarts++;
+  }
+
+  fetch(request) {
+    registry.registryRequests++;
+    return super.fetch(request);
+  }
+
+  sample(identity, ...rest) {
+    countsOf(this.env.PROXY.idFromName(identityToHex(identity))).reports++;
+    return super.sample(identity, ...rest);
   }
 
   report(identity, ...rest) {
@@ -96,7 +122,7 @@ export default {
     const name = request.headers.get('counts-of');
     const objects = name?.includes('-') ? env.SECURE_TUNNEL : env.PROXY;
     if (!name) return hub.fetch(request, env, context);
-    const registryRows = registryCursors.reduce((sum, { rowsWritten }) => sum + rowsWritten, 0);
-    return Response.json({ ...countsOf(objects.idFromName(name)), registryRows });
+    const registryRows = registryCursors.reduce((sum, { rowsWritten }) => sum + rowsWritten, registry.puts);
+    return Response.json({ ...countsOf(objects.idFromName(name)), ...registry, registryRows });
   },
 };

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { Agent, fetch } from 'undici';
 import { type HubOptions, type LocalHub, packageRoot, startHub } from '../../host/local-hub.ts';
 import { Child } from './child.ts';
 import { atEnd, tempDir } from './cleanup.ts';
@@ -21,11 +22,15 @@ export interface CallOptions {
   headers?: Record<string, string>;
 }
 
+/** Test hubs have certificates of their own making. */
+const dispatcher = new Agent({ connect: { rejectUnauthorized: false } });
+
 /** One request to an API, with its envelope taken apart. */
 export async function callApi(address: string, method: string, path: string, options: CallOptions = {}) {
   const { body, token = ADMIN_TOKEN } = options;
   const response = await fetch(address + path, {
     method,
+    dispatcher,
     headers: {
       ...(token && { authorization: `Bearer ${token}` }),
       ...(body !== undefined && { 'content-type': 'application/json' }),
@@ -41,6 +46,10 @@ export async function callApi(address: string, method: string, path: string, opt
   return { status: response.status, headers: response.headers, text, chunks, entities, entity: entities[0] };
 }
 
+/** Takes away what Cloudflare does not have: our V8 flags, and the state folder. */
+export const asOnCloudflare = (config: string): string =>
+  config.replace(/v8Flags = .*/, '').replace('(name = "STATE_FILES", service = "state-files"), ', '');
+
 /** The built hub on workerd, on a domain that no dev server allows by default. */
 export class TestHub {
   log = '';
@@ -51,7 +60,8 @@ export class TestHub {
 
   constructor(options: Partial<HubOptions> = {}) {
     const usual = { port: 0, host: '127.0.0.1', domain: 'tunnel.test', adminToken: ADMIN_TOKEN };
-    this.options = { ...usual, stateDir: tempDir(), ...options };
+    const editConfig = process.env.AS_ON_CLOUDFLARE ? asOnCloudflare : undefined;
+    this.options = { ...usual, editConfig, stateDir: tempDir(), ...options };
     atEnd(() => this.kill());
   }
 

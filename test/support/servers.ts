@@ -23,10 +23,11 @@ export async function listen(server: Server, host = '127.0.0.1'): Promise<number
 export const serveHttp = (listener: RequestListener, host?: string): Promise<number> =>
   listen(createServer({ maxHeaderSize: 1 << 18, requestTimeout: 0 }, listener), host);
 
-/** A loopback port that nothing listens on. */
+/** A loopback port that nothing listens on, from below the range in which the system gives ports to other connections. */
 export async function freePort(): Promise<number> {
-  const server = createTcpServer();
-  const port = await listen(server);
+  const [server, port] = [createTcpServer(), 11_000 + Math.floor(21_000 * Math.random())];
+  const isFree = await once(server.listen(port, '127.0.0.1'), 'listening').then(Boolean, () => false);
+  if (!isFree) return freePort();
   await once(server.close(), 'close');
   return port;
 }

@@ -9,42 +9,57 @@ import { Child } from '../support/child.ts';
 import { tempDir } from '../support/cleanup.ts';
 import { serveHttp } from '../support/servers.ts';
 
+type Upload = {
+  bindings: { name: string; type: string; text?: string; service?: string }[];
+  keep_bindings?: string[];
+  migrations?: object;
+  observability?: object;
+};
+
 async function standIn() {
   const account = {
-    uploads: [] as {
-      bindings: { name: string; type: string; text?: string }[];
-      keep_bindings?: string[];
-      migrations?: object;
-    }[],
-    routes: '',
+    /** Of the hub. */
+    uploads: [] as Upload[],
+    workers: new Map<string, Upload>(),
+    routes: '[]',
+    sent: '',
     isDown: false,
+    /** Makes wrangler ask before it overwrites. */
+    lastDeployedFrom: 'wrangler',
   };
   const port = await serveHttp(async (request, response) => {
     const body = await buffer(request);
     const call = `${request.method} ${request.url?.split('?')[0]}`;
-    const exists = account.uploads.length > 0;
-    const reply = (result: unknown, status = 200, code = 10007) =>
+    const name = /\/(?:scripts|services)\/([\w-]+)/.exec(call)?.[1] ?? '';
+    const worker = account.workers.get(name);
+    const reply = (result: unknown, status = result ? 200 : 404, code = 10007) =>
       response
         .writeHead(status)
         .end(
           JSON.stringify({ success: status === 200, result, errors: status === 200 ? [] : [{ code, message: 'no' }] }),
         );
+    account.sent += body.length < 10_000 ? body : '';
     if (account.isDown) return reply(null, 403, 10000);
-    if (/^(PUT .*\/scripts\/portspan|POST .*\/versions)$/.test(call)) {
+    if (/^(PUT .*\/scripts\/[\w-]+|POST .*\/versions)$/.test(call)) {
       const form = await new Response(body, {
         headers: { 'content-type': request.headers['content-type'] ?? '' },
       }).formData();
-      account.uploads.push(JSON.parse(String(form.get('metadata'))));
-      return reply({ id: 'portspan', resources: { script: {} } });
+      const upload: Upload = JSON.parse(String(form.get('metadata')));
+      const kept = worker?.bindings.filter(
+        (old) => upload.keep_bindings?.includes(old.type) && !upload.bindings.some(({ name }) => name === old.name),
+      );
+      account.sent += form.get('metadata');
+      account.workers.set(name, { ...upload, bindings: [...upload.bindings, ...(kept ?? [])] });
+      if (name === 'portspan') account.uploads.push(upload);
+      return reply({ id: name, deployment_id: 'version', resources: { script: {} } });
     }
     if (/^PUT .*routes$/.test(call)) account.routes = `${body}`;
-    if (/secrets$/.test(call)) {
-      return exists ? reply([{ name: 'PORTSPAN_ADMIN_TOKEN', type: 'secret_text' }]) : reply(null, 404);
-    }
-    if (/^GET .*\/services\/portspan/.test(call)) {
-      return exists
-        ? reply({ default_environment: { environment: 'production', script: { migration_tag: 'v1' } } })
-        : reply(null, 404);
+    if (/^GET .*\/production\/routes$/.test(call)) return reply(JSON.parse(account.routes));
+    if (/^GET .*\/settings$/.test(call)) return reply(worker);
+    if (/secrets$/.test(call)) return reply(worker?.bindings.filter(({ type }) => type === 'secret_text'));
+    if (/^GET .*\/services\//.test(call)) {
+      const script = { migration_tag: 'v1', last_deployed_from: account.lastDeployedFrom };
+      return reply(worker && { default_environment: { environment: 'production', script } });
     }
     if (/zones$/.test(call)) return reply([{ id: 'zone' }]);
     reply(/(routes|domains|records)$/.test(call) ? [] : { subdomain: 'team', enabled: true, deployments: [] });
@@ -55,15 +70,16 @@ async function standIn() {
     CLOUDFLARE_ACCOUNT_ID: 'a',
     CLOUDFLARE_CF_FETCH_ENABLED: 'false',
     WRANGLER_HIDE_BANNER: 'true',
+    CI: undefined,
     XDG_CONFIG_HOME: tempDir(),
   };
-  const deploy = (state: string, flags: string) =>
+  const deploy = (state: string, flags: string, more = {}) =>
     new Child(
       process.execPath,
       [join(packageRoot, 'host/deploy/main.ts'), '--no-check', '--state', state, ...flags.split(' ').filter(Boolean)],
-      { env },
+      { env: { ...env, ...more } },
     ).finished();
-  return { account, deploy };
+  return { account, deploy, env };
 }
 
 test('a dry run shows the routes, warnings and DNS record, and changes nothing', async () => {
@@ -122,6 +138,73 @@ test('a hub host under the wildcard leaves the apex alone, and a two-part suffix
   expect([plan.config.routes, plan.warnings.length, plan.dnsAdvice.length]).toEqual([
     [{ pattern: '*.example.co.uk/*', zone_name: 'example.co.uk' }],
     1,
+    1,
+  ]);
+});
+
+const variablesOf = (worker?: Upload) =>
+  Object.fromEntries(worker?.bindings.map(({ name, text }) => [name, text]) ?? []);
+
+test("a deploy acts at once, keeps the dashboard's settings, and names the routes that it leaves", async () => {
+  const [{ account, deploy }, state] = [await standIn(), tempDir()];
+  await deploy(state, '--domain example.com --yes');
+  const hub = account.workers.get('portspan') as Upload;
+  hub.observability = { enabled: true, head_sampling_rate: 0.5, logs: null };
+  hub.bindings.push({ name: 'PORTSPAN_HOSTNAMES', type: 'plain_text', text: 'app.example.org' });
+  account.sent = '';
+  const { code, stdout } = await deploy(state, '--workers-dev --spare 0');
+  expect([code, account.sent]).toEqual([0, expect.stringMatching(/immediate/)]);
+  expect(account.sent).toContain('"observability":{"enabled":true,"head_sampling_rate":0.5}');
+  expect(variablesOf(account.workers.get('portspan'))).toMatchObject({
+    DOMAIN: '',
+    PORTSPAN_HOSTNAMES: 'app.example.org',
+  });
+  expect(stdout).toMatch(/still lead to the hub.*\*\.example\.com\/\*/);
+});
+
+test("names get Workers of their own, which later deploys keep, and a stranger's is never overwritten", async () => {
+  const { account, deploy } = await standIn();
+  account.workers.set('blog', { bindings: [] });
+  for (const flags of ['--workers-dev --names shop,blog', '--workers-dev --name blog']) {
+    expect((await deploy(tempDir(), flags)).stderr).toContain('another Worker called "blog"');
+  }
+  expect([...account.workers]).toEqual([['blog', { bindings: [] }]]);
+
+  expect((await deploy(tempDir(), '--workers-dev --names shop --spare 1')).stdout).toContain(
+    'https://shop.team.workers.dev',
+  );
+  const { PORTSPAN_SPARE_NAMES: spare = '' } = variablesOf(account.workers.get('portspan'));
+  await deploy(tempDir(), '--names api', { CI: 'true', WRANGLER_CI_OVERRIDE_NAME: 'portspan' });
+  expect(variablesOf(account.workers.get('portspan'))).toMatchObject({
+    PORTSPAN_NAMES: 'shop,api',
+    PORTSPAN_SPARE_NAMES: spare,
+  });
+  for (const name of ['shop', 'api', spare])
+    expect(account.workers.get(name)?.bindings).toMatchObject([{ service: 'portspan' }]);
+});
+
+test('the built package deploys with no terminal and no flags, and makes no token that CI would lose', async () => {
+  const { account, env } = await standIn();
+  const args = [join(packageRoot, 'dist/hub.js'), 'deploy', '--state', tempDir()];
+  const { code, stdout } = await new Child(process.execPath, args, { env: { ...env, CI: 'true' } }).finished();
+  expect([code, account.workers.size, stdout]).toEqual([
+    0,
+    4,
+    expect.stringContaining('closed until you set its secret'),
+  ]);
+});
+
+test("a no to wrangler's question is not a success", async () => {
+  const [{ account, deploy, env }, state] = [await standIn(), tempDir()];
+  await deploy(state, '--workers-dev --spare 0');
+  account.lastDeployedFrom = 'api';
+  const command = `${process.execPath} ${join(packageRoot, 'host/deploy/main.ts')} --no-check --spare 0 --state ${state}`;
+  const terminal = new Child('script', ['-qec', command, '/dev/null'], { env });
+  await terminal.prints(/like to continue/);
+  terminal.process.stdin.write('n');
+  expect([await terminal.exited, terminal.stdout, account.uploads.length]).toEqual([
+    1,
+    expect.stringContaining('did not deploy'),
     1,
   ]);
 });

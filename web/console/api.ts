@@ -1,5 +1,12 @@
 /** The hub's public API. The token stays in this tab's storage: unlike a cookie, no subdomain can set it or ride on it. */
 import type { Chunk } from '../../protocol/envelope.ts';
+import {
+  TOKEN_SUBPROTOCOL,
+  WATCH_HEARTBEAT,
+  WATCH_HEARTBEAT_MS,
+  WATCH_SUBPROTOCOL,
+  type WatchMessage,
+} from '../../protocol/watch.ts';
 
 const TOKEN_KEY = 'portspan-token';
 
@@ -67,4 +74,31 @@ export async function listAll<Entity>(method: string, path: string, signal?: Abo
   const batches: Entity[][] = [];
   await stream<Entity>(method, path, (rows) => batches.push(rows), signal);
   return batches.flat();
+}
+
+/** Hands over what the hub pushes. Resolves when the socket has closed. */
+export function watch(path: string, signal: AbortSignal, onMessage: (message: WatchMessage) => void): Promise<void> {
+  signal.throwIfAborted();
+  const url = `${location.origin.replace('http', 'ws')}/api/${path}`;
+  const socket = new WebSocket(url, [WATCH_SUBPROTOCOL, TOKEN_SUBPROTOCOL + storedToken()]);
+  return new Promise((resolve) => {
+    let isAlive = true;
+    const end = () => {
+      clearInterval(heartbeat);
+      signal.removeEventListener('abort', end);
+      socket.close();
+      resolve();
+    };
+    const heartbeat = setInterval(() => {
+      if (isAlive && socket.readyState === WebSocket.OPEN) socket.send(WATCH_HEARTBEAT);
+      else end();
+      isAlive = false;
+    }, WATCH_HEARTBEAT_MS);
+    signal.addEventListener('abort', end);
+    socket.onclose = end;
+    socket.onmessage = ({ data }) => {
+      isAlive = true;
+      onMessage(JSON.parse(data));
+    };
+  });
 }

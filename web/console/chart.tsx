@@ -1,5 +1,5 @@
 import type { Traffic } from '../../protocol/entities.ts';
-import { SAMPLES } from './live-hub.ts';
+import { POINTS } from './rates.ts';
 
 /** So that a trickle looks like one. */
 const LEAST_SCALE = 1000;
@@ -10,12 +10,12 @@ export const peakOf = (rates: Traffic[]): number =>
 /** Bytes a second both ways, with now at the right edge. */
 export function Chart({ rates }: { rates: Traffic[] }) {
   const scale = Math.max(LEAST_SCALE, peakOf(rates));
-  const start = SAMPLES - rates.length;
+  const start = POINTS - rates.length;
   const series = (way: keyof Traffic, style: string) => {
     const points = rates.map((rate, at) => `${start + at},${1 - rate[way] / scale}`).join(' ');
     return (
       <g class={style}>
-        <polygon points={`${start},1 ${points} ${SAMPLES - 1},1`} />
+        <polygon points={`${start},1 ${points} ${POINTS - 1},1`} />
         <polyline points={`0,1 ${start - 1},1 ${points}`} />
       </g>
     );
@@ -23,7 +23,7 @@ export function Chart({ rates }: { rates: Traffic[] }) {
   return (
     <svg
       class="chart"
-      viewBox={`0 0 ${SAMPLES - 1} 1`}
+      viewBox={`0 0 ${POINTS - 1} 1`}
       preserveAspectRatio="none"
       role="img"
       aria-label="Traffic in the last two minutes"

@@ -1,64 +1,89 @@
-import type { EventEntity, ProxyEntity, Traffic } from '../../protocol/entities.ts';
+import type { EventEntity, FreePlanUse, HubStatEntity, ProxyEntity } from '../../protocol/entities.ts';
+import type { WatchMessage } from '../../protocol/watch.ts';
 import { messageOf, pause } from '../shared/ui.tsx';
-import { call, listAll, RefusedError, stream } from './api.ts';
+import { call, listAll, RefusedError, stream, watch } from './api.ts';
+import { POINT_MS, Rates } from './rates.ts';
 
-const SAMPLE_MS = 2_000;
-export const SAMPLES = 60;
 const MAX_EVENTS = 1000;
 const RETRY_MS = 1_500;
+const MAX_RETRY_MS = 5 * 60_000;
 /** For more changes than this, the whole list is quicker than asking for each. */
 const MAX_SINGLE_FETCHES = 20;
-/** The key in `rates` for all proxies together. */
-export const TOTAL = '*';
 
-/** The hub's proxies and events, kept current: the event stream says what changed, and sampling gives the rates. */
+/** The hub's proxies and events, kept current by what the hub pushes. A tab that nobody sees does nothing. */
 export class LiveHub {
   proxies = new Map<string, ProxyEntity>();
   /** Newest first. */
   events: EventEntity[] = [];
-  /** Bytes a second, oldest first. */
-  readonly rates = new Map<string, Traffic[]>();
+  freePlan: FreePlanUse | undefined;
+  readonly rates = new Rates();
   isLoaded = false;
   problem: string | undefined;
   readonly #onChange: () => void;
-  readonly #stopper = new AbortController();
   readonly #stale = new Set<string>();
+  #inView = new AbortController();
   #isRefreshing = false;
 
   constructor(onChange: () => void) {
     this.#onChange = onChange;
-    void this.#keepDoing(() => this.#follow(), RETRY_MS);
-    void this.#keepDoing(this.#sampler(), SAMPLE_MS);
+    document.addEventListener('visibilitychange', this.#followIfInView);
+    this.#followIfInView();
   }
 
   stop(): void {
-    this.#stopper.abort();
+    document.removeEventListener('visibilitychange', this.#followIfInView);
+    this.#inView.abort();
   }
 
-  async #keepDoing(work: () => Promise<void>, everyMs: number): Promise<void> {
-    while (!this.#stopper.signal.aborted) {
-      await work().catch((error) => {
+  readonly #followIfInView = (): void => {
+    this.#inView.abort();
+    if (document.hidden) return;
+    this.#inView = new AbortController();
+    void this.#keepFollowing(this.#inView.signal);
+  };
+
+  async #keepFollowing(signal: AbortSignal): Promise<void> {
+    const drawing = setInterval(() => {
+      this.rates.advance(performance.now());
+      this.#onChange();
+    }, POINT_MS);
+    signal.addEventListener('abort', () => clearInterval(drawing));
+    // Each try costs calls, so one that keeps failing, as where WebSockets are blocked, comes ever more seldom.
+    for (let delayMs = RETRY_MS; !signal.aborted; delayMs = Math.min(1.5 * delayMs, MAX_RETRY_MS)) {
+      const onOpen = () => {
+        delayMs = RETRY_MS;
+      };
+      await this.#follow(signal, onOpen).catch((error) => {
+        if (signal.aborted) return;
         this.problem = error instanceof RefusedError ? messageOf(error) : 'The hub cannot be reached. Trying again…';
         this.#onChange();
       });
-      await pause(everyMs);
+      await pause(delayMs);
     }
   }
 
   /** The log's end is read before the list, so that no change falls between the two. */
-  async #follow(): Promise<void> {
-    const { signal } = this.#stopper;
+  async #follow(signal: AbortSignal, onOpen: () => void): Promise<void> {
     this.events = (await listAll<EventEntity>('GET', `event/?last=${MAX_EVENTS}`, signal)).reverse();
     await this.#loadAll();
+    this.freePlan = (await call<HubStatEntity>('GET', 'engine/stat/', { signal })).free_plan;
     this.problem = undefined;
     this.#onChange();
-    const onEvents = (events: EventEntity[]) => {
-      for (const { type, subject } of events) if (/^(proxy|link)\./.test(type)) this.#stale.add(subject);
-      this.events = [...events.reverse(), ...this.events].slice(0, MAX_EVENTS);
-      void this.#refreshStale();
-      this.#onChange();
-    };
-    await stream('GET', `event/?follow=true&continue-from=${(this.events[0]?.index ?? 0) + 1}`, onEvents, signal);
+    const path = `event/?traffic=true&continue-from=${(this.events[0]?.index ?? 0) + 1}`;
+    await watch(path, signal, (message) => (message.total === undefined ? this.#take(message) : onOpen()));
+  }
+
+  #take({ events = [], sample, free_plan }: WatchMessage): void {
+    for (const { type, subject } of events) if (/^(proxy|link)\./.test(type)) this.#stale.add(subject);
+    this.events = [...events.reverse(), ...this.events].slice(0, MAX_EVENTS);
+    this.freePlan = free_plan ?? this.freePlan;
+    const proxy = sample && this.proxies.get(sample.identity);
+    if (proxy) {
+      this.rates.add(proxy.identity, proxy.traffic, sample.traffic, performance.now());
+      proxy.traffic = sample.traffic;
+    }
+    void this.#refreshStale();
+    this.#onChange();
   }
 
   async #loadAll(): Promise<void> {
@@ -69,7 +94,7 @@ export class LiveHub {
       for (const proxy of rows) fresh.set(proxy.identity, proxy);
       this.#onChange();
     };
-    await stream('GET', 'proxy/', onRows, this.#stopper.signal);
+    await stream('GET', 'proxy/', onRows, this.#inView.signal);
     this.proxies = fresh;
     this.isLoaded = true;
   }
@@ -77,7 +102,7 @@ export class LiveHub {
   async #refreshStale(): Promise<void> {
     if (this.#isRefreshing) return;
     this.#isRefreshing = true;
-    while (this.#stale.size > 0 && !this.#stopper.signal.aborted) {
+    while (this.#stale.size > 0 && !this.#inView.signal.aborted) {
       const identities = [...this.#stale];
       this.#stale.clear();
       const many = () => this.#loadAll().then(() => pause(RETRY_MS));
@@ -96,36 +121,5 @@ export class LiveHub {
     } catch (error) {
       if (error instanceof RefusedError) this.proxies.delete(identity);
     }
-  }
-
-  #sampler(): () => Promise<void> {
-    let last = { at: 0, traffic: new Map<string, Traffic>() };
-    return async () => {
-      // Asking wakes the tunnels' objects, which is not worth it for a tab that nobody sees.
-      if (document.hidden || !this.isLoaded) return;
-      const connected = await listAll<ProxyEntity>('GET', 'proxy/?status=connected', this.#stopper.signal);
-      const now = {
-        at: performance.now(),
-        traffic: new Map(connected.map(({ identity, traffic }) => [identity, traffic])),
-      };
-      const total = { user_read: 0, user_write: 0 };
-      for (const { identity, traffic } of connected) {
-        const [known, before = traffic] = [this.proxies.get(identity), last.traffic.get(identity)];
-        const rateOf = (way: keyof Traffic) => (1000 * Math.max(0, traffic[way] - before[way])) / (now.at - last.at);
-        const rate = { user_read: rateOf('user_read'), user_write: rateOf('user_write') };
-        if (known) known.traffic = traffic;
-        total.user_read += rate.user_read;
-        total.user_write += rate.user_write;
-        this.#addRate(identity, rate);
-      }
-      for (const identity of last.traffic.keys()) if (!now.traffic.has(identity)) this.rates.delete(identity);
-      this.#addRate(TOTAL, total);
-      last = now;
-      this.#onChange();
-    };
-  }
-
-  #addRate(key: string, rate: Traffic): void {
-    this.rates.set(key, [...(this.rates.get(key) ?? []), rate].slice(-SAMPLES));
   }
 }

@@ -1,10 +1,10 @@
 import { useState } from 'preact/hooks';
 import { type ProxyEntity, type ProxyWithCredentials, totalOf } from '../../protocol/entities.ts';
-import { formatBytes } from '../../protocol/helpers/format.ts';
+import { formatBytes, formatFullest } from '../../protocol/helpers/format.ts';
 import { Command, Dialog, Dot, Field } from '../shared/ui.tsx';
 import { call, listAll } from './api.ts';
 import { Chart, peakOf } from './chart.tsx';
-import { TOTAL } from './live-hub.ts';
+import { TOTAL } from './rates.ts';
 import { type Column, Table } from './table.tsx';
 import { AGENT, optionalBytes, RemoveButton, ShownOnce, type ViewProps } from './view.tsx';
 
@@ -65,8 +65,9 @@ function FirstProxy({ mayChange, show }: ViewProps) {
 }
 
 function Figures({ hub, all, connected }: Pick<ViewProps, 'hub'> & { all: ProxyEntity[]; connected: number }) {
-  const rates = hub.rates.get(TOTAL) ?? [];
+  const rates = hub.rates.of(TOTAL);
   const { user_read = 0, user_write = 0 } = rates.at(-1) ?? {};
+  const [share, allowance] = hub.freePlan ? formatFullest(hub.freePlan) : [];
   return (
     <div class="figures">
       <div class="card">
@@ -79,6 +80,13 @@ function Figures({ hub, all, connected }: Pick<ViewProps, 'hub'> & { all: ProxyE
         <strong>{formatBytes(all.reduce((sum, { traffic }) => sum + totalOf(traffic), 0))}</strong>
         <span class="muted">both ways, in all</span>
       </div>
+      {share && (
+        <div class="card">
+          <h3>Free plan today</h3>
+          <strong>≈ {share}</strong>
+          <span class="muted">of {allowance}</span>
+        </div>
+      )}
       <div class="card">
         <div class="bar">
           <h3 class="grow">
@@ -95,7 +103,7 @@ function Figures({ hub, all, connected }: Pick<ViewProps, 'hub'> & { all: ProxyE
 
 function columnsFor({ hub, mayChange, show }: ViewProps): Column<ProxyEntity>[] {
   const activityOf = ({ identity, status }: ProxyEntity) =>
-    status === 'connected' ? <Chart rates={hub.rates.get(identity) ?? []} /> : <span class="muted">No agent</span>;
+    status === 'connected' ? <Chart rates={hub.rates.of(identity)} /> : <span class="muted">No agent</span>;
   return [
     {
       heading: 'Name',

@@ -4,7 +4,10 @@ import type { Agent } from 'node:http';
 import type { LookupFunction } from 'node:net';
 import { HttpsProxyAgent } from 'https-proxy-agent';
 import { getProxyForUrl } from 'proxy-from-env';
+import { VERSION } from '../../../protocol/version.ts';
 
+/** Cloudflare's Browser Integrity Check can refuse a client that has none. */
+export const USER_AGENT = `portspan/${VERSION}`;
 export const CONNECT_TIMEOUT_MS = 10_000;
 /**
  * Node gives an address up for good before it tries the next, by default after 250 ms. A slow network or

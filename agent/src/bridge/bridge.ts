@@ -104,6 +104,13 @@ export class Bridge {
     this.#stopIfDrained();
   }
 
+  /** As a network would. */
+  cutLink(): void {
+    if (!this.#link) return;
+    this.#link.abandon();
+    this.#lose({ error: new Error('the link was cut'), final: false });
+  }
+
   stop(error?: Error): Promise<void> {
     this.#stopped ??= this.#shutDown(error);
     return this.#stopped;

@@ -13,7 +13,7 @@ import {
 import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
 import { fitReason } from '../../../protocol/websocket.ts';
 import { errorMessage, PortspanError, toError } from '../base/errors.ts';
-import { isLoopbackHost, routeTo } from '../base/network.ts';
+import { isLoopbackHost, routeTo, USER_AGENT } from '../base/network.ts';
 import { readEnvelope } from '../client/request.ts';
 import { returnBuffer, takeBuffer } from './buffer-pool.ts';
 import { noteTraffic } from './garbage.ts';
@@ -64,7 +64,7 @@ export class Link {
     const needsMask = url.protocol === 'http:' && !isLoopbackHost(url.hostname);
     this.#socket = new WebSocket(url, SUBPROTOCOL, {
       ...routeTo(url),
-      headers,
+      headers: { ...headers, 'user-agent': USER_AGENT },
       handshakeTimeout: HANDSHAKE_TIMEOUT_MS,
       maxPayload: MAX_MESSAGE_BYTES,
       perMessageDeflate: false,

@@ -82,7 +82,7 @@ export class RemoteList<Entity extends { index: number }> implements AsyncIterab
     this.total = undefined;
     for (;;) {
       try {
-        for await (const chunk of readChunks<Entity>(await this.#request(from, signal))) {
+        for await (const chunk of await this.#open(from, signal)) {
           signal.throwIfAborted();
           progressAt ??= Date.now();
           if (chunk.kind === 'status') continue;
@@ -108,12 +108,22 @@ export class RemoteList<Entity extends { index: number }> implements AsyncIterab
     }
   }
 
-  #request(from: number, signal: AbortSignal): Promise<IncomingMessage> {
+  async #open(from: number, signal: AbortSignal): Promise<AsyncIterable<Chunk<Entity>>> {
     // `last` is for where to start, and would skip rows on resuming.
     const all = { ...this.#query, ...(this.received > 0 && { last: undefined }), stream: true, 'continue-from': from };
     const set = Object.entries(all).flatMap(([name, value]): [string, string][] =>
       value === undefined ? [] : [[name, `${value}`]],
     );
-    return this.#transport.send(`${this.#path}?${new URLSearchParams(set)}`, { method: this.#method, signal });
+    const path = `${this.#path}?${new URLSearchParams(set)}`;
+    const pushed = this.#query.follow && (await this.#watch(path, signal));
+    return pushed || readChunks(await this.#transport.send(path, { method: this.#method, signal }));
+  }
+
+  /** Following over a socket lets the hub sleep. The total comes first, as in any list. */
+  async #watch(path: string, signal: AbortSignal) {
+    const { watchEvents } = await import('./watch.ts');
+    const { address, authenticator } = this.#transport;
+    const chunks = await watchEvents(new URL(address + path), await authenticator.token(), signal);
+    return chunks as AsyncIterable<Chunk<Entity>> | undefined;
   }
 }

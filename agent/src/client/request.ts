@@ -2,7 +2,8 @@ import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import type { Chunk, Status } from '../../../protocol/envelope.ts';
 import { errorMessage, PortspanError, UsageError } from '../base/errors.ts';
-import { routeTo } from '../base/network.ts';
+import { routeTo, USER_AGENT } from '../base/network.ts';
+import { edgeAnswer } from './edge.ts';
 
 const MAX_ANSWER_BYTES = 1024 * 1024;
 const SILENCE_TIMEOUT_MS = 45_000;
@@ -11,7 +12,9 @@ export interface ApiRequest {
   method: string;
   token?: string;
   socketPath?: string;
+  /** Sent as JSON, unless it is bytes. */
   body?: unknown;
+  headers?: Record<string, string>;
   signal?: AbortSignal;
 }
 
@@ -26,14 +29,20 @@ export class ApiError extends PortspanError {
   }
 }
 
+/** Cloudflare stands in the way, whatever was asked. */
+export const isEdgeProblem = (error: unknown): boolean =>
+  error instanceof ApiError && ['blocked-by-cloudflare', 'free-plan-used-up'].includes(error.code);
+
 export const hasStatus = (error: unknown, ...statuses: number[]): boolean =>
-  error instanceof ApiError && statuses.includes(error.status);
+  error instanceof ApiError && !isEdgeProblem(error) && statuses.includes(error.status);
 
 /** Sends one request. Redirects are not followed, so a token goes only where it was meant to. */
 export function sendRequest(address: string, path: string, options: ApiRequest): Promise<IncomingMessage> {
   const { method, body, signal, token, socketPath } = options;
   const url = new URL(address + path);
   const headers = {
+    'user-agent': USER_AGENT,
+    ...options.headers,
     ...(token && { authorization: `Bearer ${token}` }),
     ...(body !== undefined && { 'content-type': 'application/json' }),
   };
@@ -49,7 +58,7 @@ export function sendRequest(address: string, path: string, options: ApiRequest):
       const message = `Cannot reach ${address} (${errorMessage(cause)}). Check the address, and that it is running.`;
       reject(signal?.aborted ? signal.reason : new PortspanError('unreachable', message, { cause }));
     });
-    request.end(body === undefined ? undefined : JSON.stringify(body));
+    request.end(body === undefined || body instanceof Uint8Array ? body : JSON.stringify(body));
   });
 }
 
@@ -62,9 +71,12 @@ export async function readEnvelope<Entity>(response: IncomingMessage): Promise<E
     if (size > MAX_ANSWER_BYTES) break;
     parts.push(part);
   }
-  const chunks = parseChunks<Entity>(Buffer.concat(parts).toString());
+  const body = Buffer.concat(parts).toString();
+  const chunks = parseChunks<Entity>(body);
   if (chunks?.[0]?.kind !== 'status') {
     const code = response.statusCode ?? 0;
+    const fromEdge = edgeAnswer(code, response.headers, body);
+    if (fromEdge) throw new ApiError(fromEdge);
     const moved = response.headers.location ? ` It redirects to ${response.headers.location}.` : '';
     throw new ApiError({
       code,

@@ -1,56 +1,38 @@
-import { randomUUID } from 'node:crypto';
-import { once } from 'node:events';
-import { createServer, type IncomingMessage } from 'node:http';
-import type { AddressInfo } from 'node:net';
+import type { IncomingMessage } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { HealthEntity, ProxyWithCredentials } from '../../../protocol/entities.ts';
 import { formatDuration } from '../../../protocol/helpers/format.ts';
 import { generateIdentity } from '../../../protocol/identity.ts';
 import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
-import { errorMessage, isTlsError } from '../base/errors.ts';
+import { isTlsError } from '../base/errors.ts';
 import { isLoopbackHost } from '../base/network.ts';
 import { Client } from '../client/client.ts';
 import type { ConnectionOptions } from '../client/options.ts';
-import { sendRequest } from '../client/request.ts';
+import { isEdgeProblem, readEnvelope, sendRequest } from '../client/request.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
+import { causeOf, type Finding, failed, ok, rootOf } from './finding.ts';
+import { TrialUpstream } from './trial-upstream.ts';
+import { type Rig, TRIALS } from './trials.ts';
 
 const CHECKS = ['address', 'tls', 'clock', 'sign-in', 'wildcard-dns', 'websocket', 'round-trip'] as const;
 const TIMEOUT_MS = 10_000;
+const TRIAL_TIMEOUT_MS = 40_000;
 const MAX_SKEW_MS = 60_000;
 
-type CheckName = (typeof CHECKS)[number];
-
-export interface Finding {
-  check: CheckName;
-  status: 'ok' | 'failed' | 'skipped';
-  detail: string;
-  /** On a failure. */
-  fix?: string;
-}
-
-const ok = (check: CheckName, detail: string): Finding => ({ check, status: 'ok', detail });
-const failed = (check: CheckName, problem: unknown, fix: string): Finding => ({
-  check,
-  status: 'failed',
-  detail: causeOf(problem),
-  fix,
-});
-const rootOf = (error: unknown): unknown => (error instanceof Error && error.cause) || error;
-const causeOf = (error: unknown): string => errorMessage(rootOf(error)).trim();
 const get = (url: string): Promise<IncomingMessage> =>
   sendRequest(url, '/', { method: 'GET', signal: AbortSignal.timeout(TIMEOUT_MS) });
 
-/** Checks each step from this machine to a tunnel's visitor. It makes one proxy for that, and removes it. */
-export async function* diagnose(options: ConnectionOptions): AsyncGenerator<Finding> {
-  const left = new Set(CHECKS);
-  for await (const finding of examine(options)) {
+/** Checks each step from this machine to a tunnel's visitor. It removes the proxies that it makes for that. */
+export async function* diagnose(options: ConnectionOptions, isFull = false): AsyncGenerator<Finding> {
+  const left = new Set<string>([...CHECKS, ...(isFull ? Object.keys(TRIALS) : [])]);
+  for await (const finding of examine(options, isFull)) {
     left.delete(finding.check);
     yield finding;
   }
   for (const check of left) yield { check, status: 'skipped', detail: 'needs the checks above' };
 }
 
-async function* examine(options: ConnectionOptions): AsyncGenerator<Finding> {
+async function* examine(options: ConnectionOptions, isFull: boolean): AsyncGenerator<Finding> {
   const newClient = () => new Client({ ...options, signal: AbortSignal.timeout(TIMEOUT_MS) });
   let address = '';
   let health: HealthEntity;
@@ -83,9 +65,16 @@ async function* examine(options: ConnectionOptions): AsyncGenerator<Finding> {
     ? ok('clock', "within a minute of the hub's")
     : failed('clock', `${Math.round(skewMs / 1000)} s off the hub's`, "Turn on this machine's time synchronization.");
 
+  const made: ProxyWithCredentials[] = [];
+  const makeProxy = async () => {
+    // Named, so that it uses up none of a hub's spare names.
+    const proxy = await newClient().proxies.create({ name: generateIdentity() });
+    made.push(proxy);
+    return proxy;
+  };
   let proxy: ProxyWithCredentials;
   try {
-    proxy = await newClient().proxies.create();
+    proxy = await makeProxy();
   } catch (error) {
     yield failed('sign-in', error, `Run "portspan login ${address}", with a token or invitation that allows proxies.`);
     return;
@@ -94,12 +83,10 @@ async function* examine(options: ConnectionOptions): AsyncGenerator<Finding> {
     yield ok('sign-in', `as ${proxy.owner}`);
     const wildcard = await checkWildcard(proxy);
     yield wildcard;
-    yield* checkTunnel(address, proxy, wildcard.status === 'ok');
+    yield* checkTunnel(address, proxy, wildcard.status === 'ok', isFull ? makeProxy : undefined);
   } finally {
     // A guest may not, and its proxy expires instead.
-    await newClient()
-      .proxies.remove(proxy.identity)
-      .catch(() => {});
+    await Promise.allSettled(made.map(({ identity }) => newClient().proxies.remove(identity)));
   }
 }
 
@@ -119,11 +106,12 @@ async function checkWildcard({ url, name }: ProxyWithCredentials): Promise<Findi
   if (pathname !== '/') return ok('wildcard-dns', 'not needed, since tunnels are under /t/');
   const wildcard = hostname.replace(name, '*');
   try {
-    const { headers, statusCode } = (await get(url.replace(name, generateIdentity()))).resume();
-    if (headers[REFUSAL_HEADER]) return ok('wildcard-dns', `${wildcard} reaches the hub`);
+    const response = await get(url.replace(name, generateIdentity()));
+    const problem = await readEnvelope(response).catch((error) => error);
+    if (response.headers[REFUSAL_HEADER]) return ok('wildcard-dns', `${wildcard} reaches the hub`);
     return failed(
       'wildcard-dns',
-      `something else answered ${statusCode}`,
+      isEdgeProblem(problem) ? problem : `something else answered ${response.statusCode}`,
       `Route ${wildcard}/* to the hub, and check the hub's DOMAIN.`,
     );
   } catch (error) {
@@ -138,15 +126,14 @@ async function* checkTunnel(
   address: string,
   proxy: ProxyWithCredentials,
   canBeVisited: boolean,
+  makeProxy?: Rig['makeProxy'],
 ): AsyncGenerator<Finding> {
-  const expected = randomUUID();
-  const server = createServer((_, response) => response.end(expected));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const upstream = new TrialUpstream();
   const tunnel = new HttpTunnel({
     address,
     name: proxy.name,
     credentials: proxy,
-    target: `127.0.0.1:${(server.address() as AddressInfo).port}`,
+    target: await upstream.listen(),
   });
   try {
     // A tunnel would try for ever, and here the first failure is the answer.
@@ -165,15 +152,30 @@ async function* checkTunnel(
     if (!canBeVisited) return;
     const startedAt = performance.now();
     const answer = await get(tunnel.url).then(text).catch(causeOf);
-    yield answer === expected
+    yield answer === upstream.greeting
       ? ok('round-trip', formatDuration(performance.now() - startedAt))
       : failed(
           'round-trip',
           `got: ${answer.slice(0, 200)}`,
           'Exempt the tunnels from any cache, Access or firewall rule in front of the hub.',
         );
+    if (makeProxy) yield* runTrials({ tunnel, upstream, makeProxy });
   } finally {
     await tunnel.close({ force: true });
-    server.close().closeAllConnections();
+    upstream.close();
+  }
+}
+
+async function* runTrials(rig: Omit<Rig, 'signal'>): AsyncGenerator<Finding> {
+  for (const [check, { run, fix }] of Object.entries(TRIALS)) {
+    const over = new AbortController();
+    const timer = setTimeout(() => over.abort(new Error('no answer in time')), TRIAL_TIMEOUT_MS);
+    const finding = await run({ ...rig, signal: over.signal }).then(
+      (detail) => ok(check, detail),
+      (error) => failed(check, error, fix),
+    );
+    clearTimeout(timer);
+    over.abort();
+    yield finding;
   }
 }

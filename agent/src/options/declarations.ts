@@ -47,6 +47,7 @@ const [isSecret, isGuard] = [true, true];
 export const OPTIONS: Record<string, Declaration> = {
   name: all('--name <name>', 'name', 'the subdomain; without one, a generated name is kept for this upstream'),
   replica: all('--replica', 'switch', 'share the name with other replicas, instead of taking it over'),
+  region: all('--region <region>', 'text', 'where on Cloudflare a new proxy lives, such as weur or enam (default: near this machine)'),
   allowPublicUpstream: all('--allow-public-upstream', 'switch', 'permit an upstream outside loopback and private networks'),
   allowCidr: all('--allow-cidr <range>', 'oneOrMany', 'let in only these addresses, such as 10.0.0.0/8', { isGuard }),
   denyCidr: all('--deny-cidr <range>', 'oneOrMany', 'refuse these addresses', { isGuard }),

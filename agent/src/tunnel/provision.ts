@@ -1,5 +1,7 @@
+import type { NewProxy } from '../../../protocol/entities.ts';
 import { identityOfName } from '../../../protocol/identity.ts';
-import { PortspanError } from '../base/errors.ts';
+import { REGIONS, type Region } from '../../../protocol/regions.ts';
+import { PortspanError, UsageError } from '../base/errors.ts';
 import type { Bridge } from '../bridge/bridge.ts';
 import type { Client } from '../client/client.ts';
 import { hasStatus } from '../client/request.ts';
@@ -10,7 +12,7 @@ export async function startOnProxy(
   bridge: Bridge,
   client: Client,
   slot: ProxySlot,
-  name?: string,
+  { name, region }: Pick<NewProxy, 'name' | 'region'>,
 ): Promise<ProxyAccess> {
   const saved = slot.load();
   if (saved) {
@@ -24,9 +26,9 @@ export async function startOnProxy(
   }
   // Found out first, since a proxy that cannot be remembered would be left behind.
   slot.checkWritable();
-  const proxy = await claim(client, name ?? saved?.name).catch((error) => {
+  const proxy = await claim(client, name ?? saved?.name, region).catch((error) => {
     // The old URL was only a preference, and someone else has it now.
-    if (name === undefined && saved && hasStatus(error, 409)) return claim(client, undefined);
+    if (name === undefined && saved && hasStatus(error, 409)) return claim(client, undefined, region);
     throw error;
   });
   slot.save(proxy);
@@ -35,10 +37,12 @@ export async function startOnProxy(
 }
 
 /** Creates the proxy, or gets credentials for it if it exists and is ours. */
-async function claim(client: Client, name: string | undefined): Promise<ProxyAccess> {
+async function claim(client: Client, name: string | undefined, region?: Region): Promise<ProxyAccess> {
   try {
-    return await client.proxies.create(name?.includes('.') ? { hostname: name } : { name });
+    return await client.proxies.create({ ...(name?.includes('.') ? { hostname: name } : { name }), region });
   } catch (taken) {
+    // A hub from before regions refuses the field.
+    if (region && hasStatus(taken, 400)) return claim(client, name);
     if (name === undefined || !hasStatus(taken, 409)) throw taken;
     const proxy = await client.proxies.addCredentials(identityOfName(name)).catch((error) => {
       throw hasStatus(error, 401, 403, 404) ? taken : error;
@@ -46,4 +50,10 @@ async function claim(client: Client, name: string | undefined): Promise<ProxyAcc
     if (proxy.name !== name) throw taken;
     return proxy;
   }
+}
+
+export function parseRegion(text: string): Region {
+  const region = REGIONS.find((known) => known === text.trim().toLowerCase());
+  if (!region) throw new UsageError(`"${text}" is no region. Choose one of ${REGIONS.join(', ')}.`);
+  return region;
 }

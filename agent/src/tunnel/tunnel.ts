@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { Credentials } from '../../../protocol/authorization.ts';
 import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../../protocol/identity.ts';
 import type { Greeting } from '../../../protocol/link/messages.ts';
+import type { Region } from '../../../protocol/regions.ts';
 import { UsageError } from '../base/errors.ts';
 import { Bridge } from '../bridge/bridge.ts';
 import type { LinkState, TunnelEvents } from '../bridge/events.ts';
@@ -11,7 +12,7 @@ import type { ConnectionOptions } from '../client/options.ts';
 import { ProxySlot } from '../home/saved-proxies.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
 import { parseExpiry, parseGuards } from './guard-rules.ts';
-import { startOnProxy } from './provision.ts';
+import { parseRegion, startOnProxy } from './provision.ts';
 
 export interface TunnelOptions extends ConnectionOptions, CommonOptions {
   /** Those of an existing proxy called `name`; the agent then needs no account on the hub. */
@@ -30,6 +31,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   readonly closed: Promise<Error | undefined>;
   readonly #options: TunnelOptions;
   readonly #terms: (identity: string) => Partial<Greeting>;
+  readonly #region: Region | undefined;
   #bridge: Bridge | undefined;
 
   constructor(options: TunnelOptions & HttpOptions) {
@@ -37,6 +39,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
     const guardsFor = parseGuards(options);
     const expiresAt = options.expires === undefined ? undefined : parseExpiry(options.expires);
     this.#options = { ...options, name: checkName(options) };
+    this.#region = options.region === undefined ? undefined : parseRegion(options.region);
     // The time left rather than the moment, since the hub's clock may differ.
     this.#terms = (identity) => ({
       replica: options.replica,
@@ -73,6 +76,11 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
     await this.closed;
   }
 
+  /** @internal */
+  cutLink(): void {
+    this.#bridge?.cutLink();
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
@@ -100,7 +108,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
           bridge,
           client,
           new ProxySlot(client.address, name ?? (label ? `${purpose} ${label}` : purpose)),
-          name,
+          { name, region: this.#region },
         );
         this.identity = proxy.identity;
         this.name = proxy.name;

@@ -8,7 +8,8 @@ import { visitorAddress } from '../../platform/visitor-address.ts';
 import { sandboxed } from './sandbox.ts';
 
 /** An upstream trusts these to come from its proxy, so a visitor's own never pass. */
-const PROXY_CLAIMS = /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip)$/;
+const PROXY_CLAIMS =
+  /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip(v6)?|cf-pseudo-ipv4)$/;
 
 /** A quoted text inside a value, or else a comma that comes before another cookie's name. */
 const COOKIE_SEAMS = /"[^";]*"|, (?=[\w!#$%&'*+.^`|~-]+=)/g;

@@ -105,7 +105,7 @@ export class RemoteBridge implements FrameListener, Busy {
       this.#pause();
       return;
     }
-    this.#parts.meter.recover(atRest.traffic);
+    this.#parts.meter.recover(atRest.traffic, atRest.work);
     this.#streams.skipIdsUpTo(atRest.highestStream);
     this.#streams.attach((frames) => link.send(frames));
     this.#link = link;
@@ -156,7 +156,12 @@ export class RemoteBridge implements FrameListener, Busy {
     this.#phase = 'at rest';
     this.#remember(
       {},
-      { highestStream: this.#streams.highestStream, traffic: meter.traffic, heardAt: this.#link?.heardAt ?? now },
+      {
+        highestStream: this.#streams.highestStream,
+        traffic: meter.traffic,
+        work: meter.work,
+        heardAt: this.#link?.heardAt ?? now,
+      },
     );
     // Only now, so that an answer which used the very last byte still arrives.
     if (meter.exhausted) this.end(LinkClose.TrafficLimit, REFUSALS['traffic-limit-exceeded'].message);

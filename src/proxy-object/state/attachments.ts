@@ -3,6 +3,7 @@
 import type { Traffic } from '../../../protocol/entities.ts';
 import type { Ack } from '../../../protocol/link/frames.ts';
 import type { StreamSnapshot } from '../../../protocol/link/stream.ts';
+import type { Work } from '../../usage/work.ts';
 
 /** What the hub knows of a bridge. */
 export interface BridgeFacts {
@@ -26,7 +27,7 @@ export interface LinkAttachment {
   role: 'link';
   bridge: BridgeFacts;
   /** Present only while nothing else about the link is in memory. */
-  atRest?: { highestStream: number; traffic: Traffic; heardAt: number };
+  atRest?: { highestStream: number; traffic: Traffic; work?: Work; heardAt: number };
 }
 
 /** What the two links of one raw TCP visitor have in common. */

@@ -1,4 +1,5 @@
 import { type Traffic, totalOf } from '../../../protocol/entities.ts';
+import { combine, NO_WORK, type Work } from '../../usage/work.ts';
 import type { ProxyStore } from './proxy-store.ts';
 
 const SAVE_INTERVAL_MS = 60_000;
@@ -6,11 +7,14 @@ const UNLIMITED = Number.POSITIVE_INFINITY;
 
 /** Counts a proxy's bytes in memory, and holds them to its limit. */
 export class Meter {
+  /** Since the proxy was made. */
+  readonly work: Work;
   readonly #store: ProxyStore;
   readonly #traffic: Traffic;
 
   constructor(store: ProxyStore) {
     this.#store = store;
+    this.work = { ...NO_WORK, ...store.record.work };
     this.#traffic = { ...store.record.traffic };
   }
 
@@ -35,7 +39,8 @@ export class Meter {
   }
 
   /** Takes up a count that waited out hibernation in a socket's attachment. */
-  recover(traffic: Traffic): void {
+  recover(traffic: Traffic, work = NO_WORK): void {
+    Object.assign(this.work, combine(this.work, work, Math.max));
     if (totalOf(traffic) > totalOf(this.#traffic)) Object.assign(this.#traffic, traffic);
   }
 
@@ -46,8 +51,13 @@ export class Meter {
     return this.#unsaved > 0 && (this.exhausted || isLargeShare || now - trafficSavedAt >= SAVE_INTERVAL_MS);
   }
 
-  save(now: number): void {
-    if (this.#unsaved > 0) this.#store.update({ traffic: this.traffic, trafficSavedAt: now });
+  /** Returns the work that this has saved. With no new traffic, that waits for a later save. */
+  save(now: number): Work {
+    if (this.#unsaved <= 0) return NO_WORK;
+    this.work.rows++;
+    const added = combine(this.work, this.#store.record.work ?? NO_WORK, (total, saved) => total - saved);
+    this.#store.update({ traffic: this.traffic, trafficSavedAt: now, work: { ...this.work } });
+    return added;
   }
 
   get #unsaved(): number {

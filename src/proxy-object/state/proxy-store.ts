@@ -3,6 +3,7 @@ import type { Credentials } from '../../../protocol/authorization.ts';
 import type { Traffic } from '../../../protocol/entities.ts';
 import { type GuardRules, NO_GUARDS } from '../../../protocol/guards.ts';
 import { matchesHash } from '../../../protocol/helpers/secrets.ts';
+import type { Work } from '../../usage/work.ts';
 
 /** Each agent that is given the proxy gets its own; past this many, the oldest stop working. */
 const MAX_CREDENTIALS = 32;
@@ -35,6 +36,10 @@ export interface ProxyRecord extends ProxySettings {
   expiresAt: number | null;
   traffic: Traffic;
   trafficSavedAt: number;
+  /** As of the last save. */
+  work?: Work;
+  /** A console is in view, and wants samples of the traffic. */
+  isWatched?: boolean;
 }
 
 /** The record that a proxy's object keeps, and what its parts keep beside it. */
@@ -87,6 +92,10 @@ export class ProxyStore {
     if (!this.isDeleted) this.#storage.kv.put(key, value);
   }
 
+  setAllowance(allowance: number | null): void {
+    if (this.#record.allowance !== allowance) this.update({ allowance });
+  }
+
   /** Returns whether there were any. */
   dropCredentials(issuer: string): boolean {
     const credentials = this.#record.credentials.filter((credential) => (credential.issuer ?? ADMIN) !== issuer);
@@ -96,7 +105,8 @@ export class ProxyStore {
   }
 
   addCredential(credential: StoredCredential): void {
-    this.update({ credentials: [...this.#record.credentials, credential].slice(-MAX_CREDENTIALS) });
+    const others = this.#record.credentials.filter(({ username }) => username !== credential.username);
+    this.update({ credentials: [...others, credential].slice(-MAX_CREDENTIALS) });
   }
 
   useSecrets(hashes: string[]): void {

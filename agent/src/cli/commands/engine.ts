@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Command } from 'commander';
 import type { AgentStatEntity, HubStatEntity } from '../../../../protocol/entities.ts';
-import { formatBytes, formatDuration } from '../../../../protocol/helpers/format.ts';
+import { formatBytes, formatDuration, formatFullest } from '../../../../protocol/helpers/format.ts';
 import { PortspanError } from '../../base/errors.ts';
 import { type AgentFlag, agentFlag, type Context } from '../context.ts';
 import { printFields } from '../listing.ts';
@@ -21,11 +21,12 @@ export function describeStat(stat: HubStatEntity | AgentStatEntity): Record<stri
       Listening: listen_url,
     };
   }
-  const { proxies, connected, traffic } = stat;
+  const { proxies, connected, traffic, free_plan } = stat;
   return {
     Proxies: `${proxies} (${connected} connected)`,
     Down: formatBytes(traffic.user_read),
     Up: formatBytes(traffic.user_write),
+    'Free plan': free_plan ? `about ${formatFullest(free_plan).join(" of today's ")}` : null,
   };
 }
 

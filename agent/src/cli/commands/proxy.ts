@@ -1,6 +1,7 @@
 import { type Command, Option } from 'commander';
 import type { ProxyEntity } from '../../../../protocol/entities.ts';
 import { formatBytes } from '../../../../protocol/helpers/format.ts';
+import type { Region } from '../../../../protocol/regions.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printFields, printList, trafficColumns } from '../listing.ts';
 import { printable } from '../output.ts';
@@ -32,18 +33,25 @@ export function addProxyCommands(program: Command, context: Context): void {
     .option('--name <name>', 'the same')
     .option('--hostname <hostname>', 'a custom hostname instead')
     .option('--traffic-limit <size>', 'such as 500MB', bytes)
-    .action(async (name: string | undefined, flags: { name?: string; hostname?: string; trafficLimit?: number }) => {
-      const made = await context.client.proxies.create({
-        name: name ?? flags.name,
-        hostname: flags.hostname,
-        traffic_limit: flags.trafficLimit,
-      });
-      printFields(context.output, made, {
-        Name: made.name,
-        URL: made.url,
-        Credentials: `${made.username}:${made.password}`,
-      });
-    });
+    .option('--region <region>', 'where on Cloudflare it lives, such as weur or enam (default: near this machine)')
+    .action(
+      async (
+        name: string | undefined,
+        flags: { name?: string; hostname?: string; trafficLimit?: number; region?: Region },
+      ) => {
+        const made = await context.client.proxies.create({
+          name: name ?? flags.name,
+          hostname: flags.hostname,
+          traffic_limit: flags.trafficLimit,
+          region: flags.region,
+        });
+        printFields(context.output, made, {
+          Name: made.name,
+          URL: made.url,
+          Credentials: `${made.username}:${made.password}`,
+        });
+      },
+    );
 
   proxy
     .command('remove')

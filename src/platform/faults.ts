@@ -1,0 +1,20 @@
+/** What to make of an error that a call to an object threw. */
+const RETRY_DELAYS_MS = [50, 400];
+const DAY_MS = 86_400_000;
+
+const isMarked = (error: unknown, mark: 'retryable' | 'overloaded'): boolean =>
+  error instanceof Error && Reflect.get(error, mark) === true;
+
+/** Nothing if the call should not be tried again. More calls would only make an overload worse. */
+export function retryDelayMs(error: unknown, failures: number): number | undefined {
+  const delayMs = RETRY_DELAYS_MS[failures - 1];
+  if (!delayMs || !isMarked(error, 'retryable') || isMarked(error, 'overloaded')) return undefined;
+  return delayMs * (0.5 + Math.random());
+}
+
+export function outageOf(error: unknown, now: number) {
+  if (/Exceeded allowed .* free tier/i.test(String(error))) {
+    return { refusal: 'free-plan-used-up', retryAfterSeconds: Math.ceil((DAY_MS - (now % DAY_MS)) / 1000) } as const;
+  }
+  return { refusal: 'hub-unavailable', retryAfterSeconds: isMarked(error, 'overloaded') ? 5 : 1 } as const;
+}

@@ -1,0 +1,147 @@
+import { connect as connectTcp, createServer } from 'node:net';
+import { expect, test } from 'vitest';
+import { DOOR_SCRIPT } from '../../host/deploy/door.ts';
+import { startBrowser } from '../support/browser.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { CountingHub } from '../support/counting-hub.ts';
+import { startVite } from '../support/dev-servers.ts';
+import { ADMIN_TOKEN, asOnCloudflare, portspan, startHttpsHub, TestHub } from '../support/hub.ts';
+import { listen } from '../support/servers.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { connect, visit } from '../support/visit.ts';
+
+const openPage = await startBrowser();
+
+/** Stands in for workers.dev: a Worker for each first label, and the hub at loopback's own address too. */
+const EDGE = `export default { fetch(request, env) {
+  const url = new URL(request.url);
+  if (url.hostname !== '127.0.0.1') return env[url.hostname.split('.')[0]].fetch(request);
+  return env.portspan.fetch(new Request(Object.assign(url, { hostname: 'portspan.team.workers.dev' }), request));
+} }`;
+
+const worker = (name: string, script: string, bindings: Record<string, string>) =>
+  `(name = "${name}", worker = (modules = [(name = "main.js", esModule = ${JSON.stringify(script)})], compatibilityDate = "2026-12-01",
+    bindings = [${Object.entries(bindings).map(([binding, service]) => `(name = "${binding}", service = "${service}")`)}])),`;
+
+function withDoors(config: string): string {
+  const doors = ['shop', 'spare'].map((name) => worker(name, DOOR_SCRIPT, { PORTSPAN_HUB: 'hub' }));
+  const edge = worker('edge', EDGE, { portspan: 'hub', shop: 'shop', spare: 'spare' });
+  return asOnCloudflare(config)
+    .replace('service = "hub")]', 'service = "edge")]')
+    .replace('services = [', () => `services = [${doors.join('')}${edge}`);
+}
+
+test('on workers.dev a name with a door has an origin, where Vite reloads, and /t/ goes on working', async () => {
+  const variables = { DOMAIN: '', PORTSPAN_NAMES: 'shop', PORTSPAN_SPARE_NAMES: 'spare' };
+  const [hub, vite] = await Promise.all([startHttpsHub({ variables, editConfig: withDoors }), startVite()]);
+  const at = (name: string) => `https://${name}.team.workers.dev:${hub.port}`;
+  const { url } = await hub.expose(vite.port, ['--name', 'shop']);
+  expect(url).toBe(at('shop'));
+  const { page } = await openPage(url);
+  await page.getByText('first').waitFor();
+  await page.reload({ waitUntil: 'networkidle' });
+  expect(await page.evaluate(() => localStorage.length)).toBe(0);
+  vite.show('second');
+  await page.getByText('second').waitFor();
+  expect((await visit(`${at('portspan')}/t/shop/main.js`)).text).toContain('second');
+  expect((await visit(`${url}/api/proxy`, { headers: { authorization: `Bearer ${ADMIN_TOKEN}` } })).text).not.toContain(
+    'identity',
+  );
+
+  expect((await hub.expose(vite.port)).url).toBe(at('spare'));
+  expect((await hub.createProxy()).url).toContain('/t/');
+  await hub.api('DELETE', '/api/proxy/spare');
+  expect((await hub.createProxy()).url).toContain('/t/');
+});
+
+test.concurrent('a console and a follower let the registry hibernate, and are then told what happens', async () => {
+  const [hub, upstream] = [await (await CountingHub.build()).start(), await new TestUpstream().start()];
+  const { url, identity } = await hub.expose(upstream.port, ['--name', 'shop']);
+  const follower = portspan(['events', '--follow', '--json'], hub.env);
+  await follower.record({ type: 'link.opened' });
+  const { page } = await openPage(hub.url);
+  await page.getByLabel('Token').fill(ADMIN_TOKEN);
+  const watching = page
+    .waitForEvent('websocket')
+    .then((socket) => socket.waitForEvent('framereceived').then(() => socket));
+  await page.keyboard.press('Enter');
+  const socket = await watching;
+  await page.getByText('Free plan today').waitFor();
+  await visit(url);
+  await hub.untilQuiet();
+
+  const before = await hub.counts(identity);
+  await hub.hibernation(identity, async () => {
+    expect(await hub.counts(identity)).toEqual(before);
+    await visit(url + upstream.route((_, response) => response.end(Buffer.alloc(3_000_000))));
+  });
+  await page.getByRole('cell', { name: '3.0 MB' }).waitFor();
+  expect((await hub.counts(identity)).registryStarts).toBe(before.registryStarts + 1);
+  await hub.createProxy({ name: 'later' });
+  await Promise.all([follower.record({ detail: 'later' }), page.getByRole('link', { name: 'later' }).waitFor()]);
+
+  const hidden = () =>
+    Object.defineProperty(document, 'hidden', { value: true }).dispatchEvent(new Event('visibilitychange'));
+  await Promise.all([socket.waitForEvent('close'), page.evaluate(hidden)]);
+  const { stdout } = await portspan(['engine', 'stat'], hub.env).finished();
+  expect(stdout).toMatch(/Free plan +about 0\.0% of today's/);
+});
+
+test('a watcher sees only its own, and its socket ends with its key', async () => {
+  const hub = await new TestHub().start();
+  const env = { PORTSPAN_HOME: tempDir() };
+  const { code } = (await hub.api('POST', '/api/engine/invitation', { body: { permissions: ['PROXY'] } })).entity;
+  await portspan(['login', hub.url, '--invitation', code, '--identity', 'ann'], env).finished();
+  const { token } = (await portspan(['engine', 'token', '--json'], env).finished()).records[0];
+  const watch = (given: string) =>
+    connect(`${hub.url}/api/event/?last=0`, { protocols: ['portspan.events.v1', `bearer.${given}`] });
+  await expect(watch('wrong')).rejects.toThrow('401');
+  const watcher = await watch(token);
+  expect(JSON.parse(await watcher.next())).toEqual({ total: 0 });
+  await hub.createProxy({ name: 'admins' });
+  await hub.api('POST', '/api/proxy', { body: { name: 'anns' }, token });
+  expect(JSON.parse(await watcher.next()).events).toMatchObject([{ detail: 'anns' }]);
+  await hub.api('DELETE', '/api/engine/key/ann');
+  expect((await watcher.closed).code).toBe(4003);
+});
+
+async function doctorThrough(change?: (text: string) => string) {
+  const hub = await new TestHub({ domain: 'localhost', editConfig: asOnCloudflare }).start();
+  const relay = createServer({ allowHalfOpen: true }, (near) => {
+    const far = connectTcp(hub.port, '127.0.0.1').on('error', () => {});
+    let isVisitor = false;
+    near.once('data', (bytes) => {
+      isVisitor = /host: \w+\.localhost/i.test(`${bytes}`);
+    });
+    near.pipe(far).on('close', () => near.end());
+    far.on('data', (bytes) => near.write(isVisitor && change ? change(bytes.toString('latin1')) : bytes, 'latin1'));
+  });
+  const env = { ...hub.env, CONNECTION_ADDRESS: `http://127.0.0.1:${await listen(relay)}` };
+  const { code, records } = await portspan(['doctor', '--full', '--json'], env).finished();
+  expect([records.length, (await hub.api('GET', '/api/proxy')).entities]).toEqual([17, []]);
+  return {
+    code,
+    failed: records.filter(({ status }) => status !== 'ok').map(({ check, detail }) => `${check}: ${detail}`),
+  };
+}
+
+test.concurrent('doctor --full passes a hub that works, and leaves nothing behind', async () => {
+  expect(await doctorThrough()).toEqual({ code: 0, failed: [] });
+});
+
+test.concurrent('doctor --full finds a relay that buffers or alters', async () => {
+  let held = '';
+  const { code, failed } = await doctorThrough((text) => {
+    held += text;
+    if (held.includes('data: 1') && !held.includes('data: 2')) return '';
+    const whole = held;
+    held = '';
+    return whole.length > 30_000 && !whole.includes('HTTP/1.1') && whole.charCodeAt(0) !== 0x82
+      ? `${whole.slice(0, 20_000)}!!${whole.slice(20_002)}`
+      : whole.replace('first=1', 'first=2');
+  });
+  expect(code).toBe(1);
+  for (const finding of [/^cookies: Set-Cookie changed/, /^event-stream: .*held back/, /^download: the body changed/]) {
+    expect(failed).toContainEqual(expect.stringMatching(finding));
+  }
+});
