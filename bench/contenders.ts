@@ -42,10 +42,14 @@ export async function throughPipenet(upstream: number): Promise<string> {
 }
 
 /** Resolves to the forwarded port. */
-export async function throughSsh(upstream: number): Promise<number> {
-  const { port, options, destination } = await startSshd();
+export async function throughSsh(
+  upstream: number,
+  sshd?: Awaited<ReturnType<typeof startSshd>>,
+  flags: string[] = [],
+): Promise<number> {
+  const { port, options, destination } = sshd ?? (await startSshd());
   const forward = ['-N', '-c', 'aes128-gcm@openssh.com', '-R', `127.0.0.1:0:127.0.0.1:${upstream}`];
-  const ssh = new Child('ssh', [...options, ...forward, '-p', `${port}`, destination]);
+  const ssh = new Child('ssh', [...options, ...forward, ...flags, '-p', `${port}`, destination]);
   return Number((await ssh.prints(/Allocated port (\d+)/))[1]);
 }
 
@@ -57,4 +61,19 @@ export async function throughPortspan(hub: TestHub, upstream: number, flags: str
   const [host] = await agent.prints(/\w+\.tunnel\.test/);
   agent.process.stdout.removeAllListeners('data').resume();
   return { url: `http://${host}:${hub.port}`, pid: agent.process.pid ?? 0 };
+}
+
+/** A relay to `target` that is far or narrow. `bytesUp` is what has gone towards the target so far. */
+export async function startShaper(target: number, oneWayMs: number, bytesPerSecond = 0) {
+  const shaper = new Child(process.execPath, [
+    join(import.meta.dirname, 'shaper.ts'),
+    ...[target, oneWayMs, bytesPerSecond].map(String),
+  ]);
+  const { port } = await shaper.record({});
+  let asked = 0;
+  async function bytesUp(): Promise<number> {
+    shaper.process.stdin.write('?');
+    return (await shaper.record({ asked: true }, ++asked)).bytesUp;
+  }
+  return { port: port as number, url: `http://127.0.0.1:${port}`, bytesUp };
 }

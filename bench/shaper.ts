@@ -4,7 +4,7 @@ import { type AddressInfo, connect, createServer, type Socket } from 'node:net';
 const [port = 0, delayMs = 0, bytesPerSecond = 0] = process.argv.slice(2).map(Number);
 
 /** It takes all that it is given, like a path with very deep buffers, so only the sender can keep the queue short. */
-function shape(from: Socket, to: Socket): void {
+function shape(from: Socket, to: Socket, count?: (bytes: number) => void): void {
   const queue: { bytes: Buffer; dueAt: number }[] = [];
   let freeAt = 0;
   const release = () => {
@@ -15,14 +15,20 @@ function shape(from: Socket, to: Socket): void {
     if (queue[0]) setTimeout(release, queue[0].dueAt - performance.now());
   };
   from.on('data', (bytes: Buffer) => {
+    count?.(bytes.length);
     freeAt = Math.max(freeAt, performance.now()) + (bytesPerSecond && (1000 * bytes.length) / bytesPerSecond);
     if (queue.push({ bytes, dueAt: freeAt + delayMs }) === 1) release();
   });
   from.on('error', () => {}).once('close', () => to.destroy());
 }
 
+let bytesUp = 0;
+process.stdin.on('data', () => console.log(JSON.stringify({ asked: true, bytesUp })));
+
 const server = createServer({ noDelay: true }, (near) => {
   const far = connect({ port, host: '127.0.0.1', noDelay: true });
-  shape(near, far);
+  shape(near, far, (bytes) => {
+    bytesUp += bytes;
+  });
   shape(far, near);
 }).listen(0, '127.0.0.1', () => console.log(JSON.stringify({ port: (server.address() as AddressInfo).port })));

@@ -1,4 +1,5 @@
 /** The service behind every contender, in a process of its own. */
+import { randomBytes } from 'node:crypto';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Readable } from 'node:stream';
@@ -6,11 +7,17 @@ import { Readable } from 'node:stream';
 const SMALL = Buffer.alloc(1024, 'x');
 const MEBIBYTE = Buffer.alloc(1024 * 1024, 'x');
 
+const NOISE = randomBytes(4_000_000);
+
 const server = createServer({ requestTimeout: 0 }, (request, response) => {
   const mebibytes = Number(/^\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
   if (mebibytes) {
     response.setHeader('content-length', mebibytes * MEBIBYTE.length);
     Readable.from(Array.from({ length: mebibytes }, () => MEBIBYTE)).pipe(response);
+  } else if (request.url?.startsWith('/noise/')) {
+    response.end(NOISE.subarray(0, Number(request.url.slice('/noise/'.length))));
+  } else if (request.url === '/slow') {
+    setTimeout(() => response.end(SMALL), 200);
   } else if (request.method === 'PUT') {
     request.resume().once('end', () => response.end());
   } else {

@@ -38,6 +38,7 @@ export async function http(): Promise<void> {
   );
   printTarget("requests/s, times pipenet's", ratio(rates[0], rates[1]), 'at least', 2);
   printTarget('requests/s, share of the ceiling', ratio(rates[0], rates[2]), 'at least', 0.4);
+  printTarget("requests/s, share of the bare relay's", ratio(rates[0], rates[4]), 'at least', 0.8);
   printTarget('requests/s, share of that without the inspector', ratio(rates[0], rates[3]), 'at least', 0.85);
   printTarget("latency, times pipenet's", ratio(latencies[0], latencies[1]), 'at most', 2);
   printTarget("download, times pipenet's", ratio(downloads[0], downloads[1]), 'at least', 1.2);

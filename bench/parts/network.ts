@@ -1,7 +1,5 @@
-import { join } from 'node:path';
-import { Child } from '../../test/support/child.ts';
 import { TestHub } from '../../test/support/hub.ts';
-import { startUpstream, throughPortspan } from '../contenders.ts';
+import { startShaper, startUpstream, throughPortspan } from '../contenders.ts';
 import { inTurns, transfer, wrk } from '../measure.ts';
 import { printTarget, ratio } from '../report.ts';
 
@@ -12,9 +10,9 @@ export async function network(): Promise<void> {
   const upstream = await startUpstream();
   const hub = await new TestHub().start();
   async function shaped(oneWayMs: number, bytesPerSecond: number): Promise<string> {
-    const args = [join(import.meta.dirname, '../shaper.ts'), hub.port, oneWayMs, bytesPerSecond].map(String);
-    const { port } = await new Child(process.execPath, args).record({});
-    return (await throughPortspan(hub, upstream, [], `http://127.0.0.1:${port}`)).url;
+    const { url } = await startShaper(hub.port, oneWayMs, bytesPerSecond);
+    // The upstream's bytes would shrink to nothing, and the path would not be measured.
+    return (await throughPortspan(hub, upstream, bytesPerSecond ? ['--no-compress'] : [], url)).url;
   }
 
   const far = await shaped(ROUND_TRIP_MS / 2, 0);

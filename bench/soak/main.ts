@@ -46,7 +46,8 @@ async function countConnected(hub: TestHub, expected: number): Promise<number> {
 async function soak(): Promise<string[]> {
   const ledger = new Ledger();
   const [hub, upstream] = [await new TestHub().start(), await startUpstream(ledger)];
-  const relay = () => new Relay().start(hub.port);
+  // With a delay, or the links would find their path too fast to compress on.
+  const relay = () => new Relay(5).start(hub.port);
   const [fleetRelay, agentRelay, visitorRelay] = [await relay(), await relay(), await relay()];
   const env = { ...hub.env, CONNECTION_ADDRESS: fleetRelay.url, PORTSPAN_HOME: tempDir() };
   const fleet = new Child(process.execPath, [join(import.meta.dirname, 'fleet.ts'), `${TUNNELS}`, `${upstream}`], {

@@ -10,7 +10,10 @@ import { dialTcp } from '../../test/support/tcp.ts';
 import { visit } from '../../test/support/visit.ts';
 import type { Ledger } from './ledger.ts';
 
-const NOISE = randomBytes(16 << 20);
+/** Half of it is text, in stretches, so that links both compress and find that they cannot. */
+const NOISE = Buffer.concat(
+  Array.from({ length: 16 }, () => [randomBytes(1 << 19), Buffer.from(randomBytes(1 << 18).toString('hex'))]).flat(),
+);
 const TIMEOUT_MS = 60_000;
 
 export interface Run {

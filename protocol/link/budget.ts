@@ -1,4 +1,4 @@
-import { GROWTH_BUDGET, INITIAL_WINDOW, KiB, MAX_HELD_BYTES, MiB } from './limits.ts';
+import { GROWTH_BUDGET, INITIAL_WINDOW, KiB, MAX_FIRST_WINDOW, MAX_HELD_BYTES, MiB } from './limits.ts';
 
 /** What the smallest windows of all streams come to. Past 256 streams, each is smaller than a first window. */
 const BASE_CREDIT = 256 * INITIAL_WINDOW;
@@ -41,6 +41,12 @@ export class Budget {
   /** The window that a stream has whatever the others take. */
   get baseWindow(): number {
     return Math.max(SMALLEST_WINDOW, Math.min(INITIAL_WINDOW, Math.floor(BASE_CREDIT / this.#all.windows)));
+  }
+
+  /** For a new stream. Most never use it, so half of the credit is left for those that have shown their need. */
+  get firstWindow(): number {
+    const spare = Math.floor((this.freeCredit - GROWTH_BUDGET / 2) / 8);
+    return this.isTight ? INITIAL_WINDOW : Math.max(INITIAL_WINDOW, Math.min(MAX_FIRST_WINDOW, spare));
   }
 
   /** Senders should read no further ahead than they must. */

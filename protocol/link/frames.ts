@@ -4,6 +4,7 @@ import { MAX_MESSAGE_BYTES, MAX_PAYLOAD_BYTES } from './limits.ts';
 /** Type and END flag (1 byte), payload length (3) and stream id (8), big-endian. */
 export const HEADER_BYTES = 12;
 const END_FLAG = 0x80;
+export const COMPRESSED_FLAG = 0x40;
 
 export const FrameType = {
   // About the link, on stream 0.
@@ -25,6 +26,10 @@ export const FrameType = {
   Data: 0x30,
   Text: 0x31,
   Binary: 0x32,
+  // The same three, on the link only.
+  CompressedData: 0x70,
+  CompressedText: 0x71,
+  CompressedBinary: 0x72,
 } as const;
 
 export type FrameType = (typeof FrameType)[keyof typeof FrameType];

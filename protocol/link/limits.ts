@@ -13,6 +13,8 @@ export const MAX_PAYLOAD_BYTES = 256 * KiB;
 export const BATCH_BYTES = 256 * KiB;
 
 export const INITIAL_WINDOW = 64 * KiB;
+/** What an HTTP stream may start with instead, each way, while memory is free. */
+export const MAX_FIRST_WINDOW = 1 * MiB;
 /** Enough for 50 MB/s over a round trip of 100 ms. */
 export const MAX_WINDOW = 6 * MiB;
 /** What the windows of one proxy may grow by, together: one stream may take a third of what is left. */

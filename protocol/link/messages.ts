@@ -37,6 +37,7 @@ export interface RequestHead {
   target: string;
   headers: HeaderList;
   websocket: boolean;
+  firstWindow?: number;
 }
 
 export interface ResponseHead {

@@ -1,10 +1,12 @@
 import type { Clock } from '../helpers/clock.ts';
 import type { Budget } from './budget.ts';
 import { ProtocolError } from './close-codes.ts';
+import { decompress, isCompressed } from './compression.ts';
 import { decodeAck, EMPTY, type Frame, FrameType, isSequenced, linkFrame } from './frames.ts';
 import { MAX_STREAMS } from './limits.ts';
 import type { StreamProgress } from './messages.ts';
-import { Outbox, type SendFrames } from './outbox.ts';
+import { type LinkTerms, Outbox, type SendFrames } from './outbox.ts';
+import type { PathFacts } from './pacer.ts';
 import { Stream, type StreamScheduler, type StreamSnapshot } from './stream.ts';
 
 export interface MultiplexerOptions {
@@ -26,6 +28,7 @@ export class Multiplexer implements StreamScheduler {
   readonly #streams = new Map<number, Stream>();
   #outbox: Outbox | undefined;
   #highestStream = 0;
+  #mayCompress = false;
 
   constructor(options: MultiplexerOptions) {
     this.clock = options.clock;
@@ -45,6 +48,14 @@ export class Multiplexer implements StreamScheduler {
     return this.#outbox?.isEmpty === false;
   }
 
+  get compresses(): boolean {
+    return Boolean(this.#outbox?.compressionLevel);
+  }
+
+  get path(): PathFacts | undefined {
+    return this.#outbox?.path;
+  }
+
   get progress(): StreamProgress {
     const positions = Array.from(this.#streams.values(), ({ id, incoming }) => ({ stream: id, ...incoming.ack }));
     return { positions, highestStream: this.#highestStream };
@@ -60,9 +71,10 @@ export class Multiplexer implements StreamScheduler {
   }
 
   /** Starts to use a link. `peer` is the other end's greeting; without it, the link was never lost. */
-  attach(send: SendFrames, peer?: StreamProgress): void {
+  attach(send: SendFrames, peer?: StreamProgress, terms: LinkTerms = {}): void {
     this.detach();
-    const outbox = new Outbox(this.clock, send);
+    const outbox = new Outbox(this.clock, send, terms);
+    this.#mayCompress = terms.mayCompress ?? false;
     if (peer) this.#reconcile(peer);
     this.#outbox = outbox;
     for (const stream of this.#streams.values()) {
@@ -80,6 +92,10 @@ export class Multiplexer implements StreamScheduler {
   /** Sends a frame about the link. It is lost if the link is. */
   signal(type: FrameType, payload = EMPTY): void {
     this.#outbox?.addControl(linkFrame(type, payload), true);
+  }
+
+  probe(): void {
+    this.#outbox?.probe();
   }
 
   flush(): void {
@@ -115,9 +131,11 @@ export class Multiplexer implements StreamScheduler {
     const stream = this.#streams.get(frame.stream) ?? this.#accept(frame);
     if (!stream) return;
     if (isSequenced(frame.type)) {
-      stream.incoming.receive(frame);
+      if (isCompressed(frame) && !this.#mayCompress) throw new ProtocolError('compression was not agreed on');
+      const whole = isCompressed(frame) ? decompress(frame, stream.incoming.room) : frame;
+      stream.incoming.receive(whole);
       this.wantsToAcknowledge(stream, false);
-      stream.handler?.onFrame(frame);
+      stream.handler?.onFrame(whole);
     } else if (frame.type === FrameType.Ack) {
       stream.outgoing.acknowledge(decodeAck(frame.payload));
       this.wantsToSend(stream);

@@ -1,17 +1,25 @@
 import type { Cancel, Clock } from '../helpers/clock.ts';
+import { Compressor } from './compression.ts';
 import { ackFrame, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
 import { ACK_DELAY_MS, BATCH_BYTES } from './limits.ts';
-import { Pacer } from './pacer.ts';
+import { Pacer, type PathFacts } from './pacer.ts';
 import type { Stream } from './stream.ts';
 
 /** Sends frames as one message. */
 export type SendFrames = (frames: Frame[]) => void;
 
+export interface LinkTerms {
+  /** Both ends have named the feature. */
+  mayCompress?: boolean;
+  path?: PathFacts;
+}
+
 /** Decides what goes out on one link, and when: streams take turns, and frames share messages. */
 export class Outbox {
   readonly #clock: Clock;
   readonly #send: SendFrames;
-  readonly #pacer = new Pacer();
+  readonly #pacer: Pacer;
+  readonly #mayCompress: boolean;
   /** In the order of their turns. */
   readonly #ready = new Set<Stream>();
   /** Those that have sent nothing yet go first, so that a page does not wait for a round of downloads. */
@@ -23,13 +31,29 @@ export class Outbox {
   #cancelDelay: Cancel | undefined;
   #closed = false;
 
-  constructor(clock: Clock, send: SendFrames) {
+  constructor(clock: Clock, send: SendFrames, { mayCompress = false, path }: LinkTerms = {}) {
+    this.#pacer = new Pacer(path);
+    this.#mayCompress = mayCompress;
     this.#clock = clock;
     this.#send = send;
   }
 
   get isEmpty(): boolean {
     return this.#ready.size + this.#fresh.size === 0 && this.#owedAcks.size === 0 && this.#control.length === 0;
+  }
+
+  get path(): PathFacts {
+    return this.#pacer.facts;
+  }
+
+  get compressionLevel(): number {
+    return this.#mayCompress ? this.#pacer.compressionLevel : 0;
+  }
+
+  /** Measures the round trip while the path is empty. */
+  probe(): void {
+    this.#pacer.probe(this.#clock.now());
+    this.addControl(linkFrame(FrameType.Probe), true);
   }
 
   addControl(frame: Frame, urgent: boolean): void {
@@ -86,21 +110,25 @@ export class Outbox {
 
   #takeTurns(frames: Frame[], served: Set<Stream>): void {
     const room = Math.min(BATCH_BYTES, this.#pacer.room);
-    let bytes = 0;
+    const level = this.compressionLevel;
+    let [bytes, wholeBytes] = [0, 0];
     for (const line of [this.#fresh, this.#ready]) {
       // A stream that is added again during the loop is visited again, after the others.
       for (const stream of line) {
-        if (bytes >= room) break;
+        if (bytes >= room || wholeBytes >= BATCH_BYTES) break;
         line.delete(stream);
         const frame = stream.outgoing.take(this.#pacer.turnBytes);
         if (!frame) continue;
-        frames.push(frame);
-        bytes += frameSize(frame);
+        if (level > 0) stream.compressor ??= new Compressor();
+        const sent = (level > 0 && stream.compressor?.compress(frame, level)) || frame;
+        frames.push(sent);
+        bytes += frameSize(sent);
+        wholeBytes += frameSize(frame);
         served.add(stream);
         if (stream.outgoing.canSend) this.#ready.add(stream);
       }
     }
-    if (this.#pacer.count(bytes, this.#clock.now())) frames.push(linkFrame(FrameType.Probe));
+    if (this.#pacer.count(bytes, this.#clock.now(), wholeBytes)) frames.push(linkFrame(FrameType.Probe));
   }
 
   #schedule(urgent: boolean): void {

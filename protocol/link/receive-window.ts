@@ -55,6 +55,16 @@ export class ReceiveWindow {
     return this.#consumed === this.#received;
   }
 
+  get room(): number {
+    return this.#limit - this.#received;
+  }
+
+  /** Before anything but the stream's first frame. */
+  startWith(window: number): void {
+    this.#limit = window;
+    this.#resize(window, INITIAL_WINDOW);
+  }
+
   receive(frame: Frame): void {
     if (this.#ended) throw new ProtocolError(`frame after the end of stream ${frame.stream}`);
     checkFits(frame, this.#received, this.#limit);

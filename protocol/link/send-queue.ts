@@ -51,6 +51,10 @@ export class SendQueue {
     return this.#acknowledged >= BULK_BYTES && Slabs.areAvailable && !this.#budget.isTight;
   }
 
+  startWith(window: number): void {
+    this.#limit = Math.max(this.#limit, window);
+  }
+
   push(frame: Frame): void {
     if (frame.type !== FrameType.Data || frame.payload.length === 0 || !this.isBulk) {
       this.#waiting.push(frame);

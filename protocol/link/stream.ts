@@ -1,7 +1,9 @@
 import type { Clock } from '../helpers/clock.ts';
 import type { Budget } from './budget.ts';
+import { ProtocolError } from './close-codes.ts';
+import type { Compressor } from './compression.ts';
 import { type Ack, EMPTY, type Frame, type FrameType, frameSize } from './frames.ts';
-import { BATCH_BYTES } from './limits.ts';
+import { BATCH_BYTES, INITIAL_WINDOW, MAX_FIRST_WINDOW } from './limits.ts';
 import { ReceiveWindow } from './receive-window.ts';
 import { SendQueue } from './send-queue.ts';
 
@@ -19,6 +21,7 @@ export interface StreamHandler {
 export interface StreamScheduler {
   readonly clock: Clock;
   readonly budget: Budget;
+  readonly compresses?: boolean;
   wantsToSend(stream: Stream): void;
   wantsToAcknowledge(stream: Stream, urgent: boolean): void;
   wantsToReset(stream: Stream, urgent: boolean): void;
@@ -37,6 +40,7 @@ export class Stream {
   readonly outgoing: SendQueue;
   readonly incoming: ReceiveWindow;
   handler: StreamHandler | undefined;
+  compressor: Compressor | undefined;
   readonly #scheduler: StreamScheduler;
   #writerWaits = false;
   #ended = false;
@@ -61,6 +65,19 @@ export class Stream {
 
   get snapshot(): StreamSnapshot {
     return { id: this.id, sending: this.outgoing.ack, receiving: this.incoming.ack };
+  }
+
+  /** Whether what is written now is likely to be compressed. */
+  get compresses(): boolean {
+    return this.#scheduler.compresses ?? false;
+  }
+
+  /** Replaces the first window, both ways. Each end does this with the number in the stream's REQUEST. */
+  startWith(window: number): void {
+    if (window > MAX_FIRST_WINDOW) throw new ProtocolError(`first window over ${MAX_FIRST_WINDOW} bytes`);
+    if (window <= INITIAL_WINDOW) return;
+    this.outgoing.startWith(window);
+    this.incoming.startWith(window);
   }
 
   /** Queues a frame, whose payload must not change afterwards. False asks the writer to wait for `onDrain`. */

@@ -1,12 +1,30 @@
 import { connect, createServer, type Socket } from 'node:net';
+import { Transform } from 'node:stream';
 import { listen } from './servers.ts';
+
+const delay = (milliseconds: number) =>
+  new Transform({
+    transform(bytes, _, done) {
+      setTimeout(() => this.destroyed || this.push(bytes), milliseconds);
+      done();
+    },
+    flush: (done) => void setTimeout(done, milliseconds),
+  });
 
 /** A loopback TCP relay that can cut and stall what passes through it. */
 export class Relay {
   port = 0;
   /** While set, new connections are dropped. */
   down = false;
+  /** Towards the target, and back. */
+  readonly bytes = { up: 0, down: 0 };
+  readonly #delayMs: number;
   readonly #pairs = new Set<[near: Socket, far: Socket]>();
+
+  /** With a delay, which is each way, a link takes its path for a far one and compresses. */
+  constructor(delayMs = 0) {
+    this.#delayMs = delayMs;
+  }
 
   get url(): string {
     return `http://127.0.0.1:${this.port}`;
@@ -23,8 +41,18 @@ export class Relay {
       const pair: [Socket, Socket] = [near, far];
       this.#pairs.add(pair);
       for (const [from, to] of [pair, [far, near]] as const) {
-        from.on('error', () => {}).once('close', () => this.#pairs.delete(pair) && to.destroySoon());
-        from.pipe(to);
+        from
+          .on('error', () => {})
+          .once(
+            'close',
+            () =>
+              this.#pairs.delete(pair) &&
+              (this.#delayMs ? setTimeout(() => to.destroySoon(), 2 * this.#delayMs) : to.destroySoon()),
+          );
+        from.on('data', ({ length }) => {
+          this.bytes[from === near ? 'up' : 'down'] += length;
+        });
+        (this.#delayMs ? from.pipe(delay(this.#delayMs)) : from).pipe(to);
       }
     });
     this.port = await listen(server);

@@ -53,3 +53,17 @@ test('an answer lets the next through at once, and one whose visitor left is nev
   clock.advance(0);
   expect(sent.slice(MAX_UNANSWERED)).toEqual([MAX_UNANSWERED + 1]);
 });
+
+test('an open connection is used at once, and a fast route does not wait behind a burst', () => {
+  const clock = new FakeClock();
+  const turnstile = new Turnstile(clock);
+  const sent: string[] = [];
+  const enter = (line: string, hasConnection = false) =>
+    turnstile.enter({ line, hasConnection: () => hasConnection, send: () => void sent.push(line) });
+  for (let count = 0; count < 100; count++) enter('/warm', true);
+  for (let count = 0; count < 300; count++) enter('/slow');
+  enter('/fast');
+  expect(sent).toHaveLength(100 + MAX_UNANSWERED);
+  clock.advance(PATIENCE_MS);
+  expect(sent.indexOf('/fast')).toBe(100 + MAX_UNANSWERED + 1);
+});

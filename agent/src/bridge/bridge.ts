@@ -1,8 +1,9 @@
 import type { EventEmitter } from 'node:events';
 import { basicHeader } from '../../../protocol/authorization.ts';
-import { FEATURES, featureProblem } from '../../../protocol/features.ts';
+import { featureProblem } from '../../../protocol/features.ts';
 import { generateSecret, hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { wholeLength } from '../../../protocol/link/compression.ts';
 import { type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_KEY_HEADER, CLAIM_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
 import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
@@ -39,7 +40,7 @@ export class Bridge {
   #starting: { resolve(): void; reject(error: Error): void } | undefined;
   #removeNote: (() => void) | undefined;
   #link: Link | undefined;
-  #needs: string[] = [];
+  #hello: Partial<Greeting> = {};
   #welcomed = false;
   #joinedAt = 0;
   #drainConfirmed = false;
@@ -80,7 +81,7 @@ export class Bridge {
     if (this.#terms(proxy.identity).replica) this.#removeNote = leaveNote('bridges', subject, this.#key);
     this.#dial = () => {
       this.#link = new Link(url, headers, {
-        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says, deadKeys, features: [...FEATURES] }),
+        onOpen: () => this.#greet({ ...this.#terms(proxy.identity), ...says, deadKeys }),
         onFrame: (frame) => this.#receive(frame),
         onLatency: (milliseconds) => this.#events.emit('latency', milliseconds),
         onEnd: (end) => this.#lose(end),
@@ -131,7 +132,7 @@ export class Bridge {
   }
 
   #greet(terms: Partial<Greeting>): void {
-    this.#needs = terms.needs ?? [];
+    this.#hello = terms;
     const hello = Greeting.encode({ ...terms, ...this.#streams.progress, joinedAt: this.#joinedAt });
     this.#link?.send([linkFrame(FrameType.Hello, hello)]);
   }
@@ -145,23 +146,26 @@ export class Bridge {
     } else if (frame.type === FrameType.Offer) {
       this.#service.onOffer?.(Offer.decode(frame.payload));
     } else {
-      if (isSequenced(frame.type)) this.traffic.down += frame.payload.length;
+      if (isSequenced(frame.type)) this.traffic.down += wholeLength(frame);
       this.#streams.receive(frame);
     }
   }
 
   #resume(welcome: Greeting): void {
     // A released hub ignores what it does not know, and may have sent visitors already.
-    const problem = featureProblem(this.#needs, welcome.features);
+    const problem = featureProblem(this.#hello.needs ?? [], welcome.features);
     if (problem) return void this.stop(new PortspanError('hub-too-old', `${problem}.`));
     this.#welcomed = true;
     this.#joinedAt = welcome.joinedAt ?? 0;
     this.url = welcome.url ?? '';
     this.#clearTimer('resume');
-    this.#streams.attach((frames) => {
-      for (const frame of frames) if (isSequenced(frame.type)) this.traffic.up += frame.payload.length;
+    const send = (frames: Frame[]) => {
+      for (const frame of frames) if (isSequenced(frame.type)) this.traffic.up += wholeLength(frame);
       this.#link?.send(frames);
-    }, welcome);
+    };
+    const mayCompress = [this.#hello, welcome].every(({ features }) => features?.includes('compression'));
+    this.#streams.attach(send, welcome, { mayCompress });
+    this.#streams.probe();
     if (this.state === 'draining') this.#streams.signal(FrameType.Drain);
     else if (this.state !== 'closed') this.#setState('connected');
     this.#service.onWelcome?.();

@@ -39,8 +39,12 @@ export const addServeFlags = (command: Command, protocol: Protocol): Command =>
 
 export function specOf(target: string, protocol: Protocol, flags: object): TunnelSpec {
   const given = new Map(Object.entries(flags));
-  const valueFor = (option: Declared) =>
-    given.get(optionOf(option).attributeName()) ??
-    ((isFor(option, protocol) && process.env[option.env ?? '']) || undefined);
+  const valueFor = (option: Declared) => {
+    const flag = optionOf(option);
+    const value = given.get(flag.attributeName());
+    // A --no- flag that was not given reads as true.
+    if (flag.negate) return value === false ? value : undefined;
+    return value ?? ((isFor(option, protocol) && process.env[option.env ?? '']) || undefined);
+  };
   return { target, protocol, ...Object.fromEntries(DECLARED.map((option) => [option.key, valueFor(option)])) };
 }

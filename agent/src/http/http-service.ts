@@ -51,6 +51,7 @@ export class HttpService implements Service {
     const head = RequestHead.decode(frame.payload);
     // An absolute target would ask an upstream that is itself a proxy to go elsewhere.
     if (!head.target.startsWith('/')) throw new ProtocolError('a request target starts with a slash');
+    stream.startWith(head.firstWindow ?? 0);
     stream.consume(frame);
     const exchange = new Exchange(
       head,

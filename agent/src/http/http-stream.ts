@@ -26,7 +26,16 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
     this.#writer = new ResponseWriter(stream, exchange);
     this.#body = hasBody ? new RequestBody(stream) : undefined;
     this.#mayRepeat = isRepeatable(exchange.head.method, hasBody);
-    exchange.app.upstream.turnstile.enter(this);
+    this.#queue();
+  }
+
+  /** The first segment of the path, so that a fast route does not wait behind a burst for a slow one. */
+  get line(): string | undefined {
+    return /^\/[^/?]*/.exec(this.#exchange.head.target)?.[0];
+  }
+
+  hasConnection(): boolean {
+    return this.#exchange.app.upstream.connections.hasFree(this.#mayRepeat);
   }
 
   onFrame(frame: Frame): void {
@@ -68,7 +77,7 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
     }
     this.#body?.breakOff();
     this.#call?.abandon();
-    setImmediate(() => this.#visitorLeft || this.#exchange.app.upstream.turnstile.enter(this));
+    setImmediate(() => this.#visitorLeft || this.#queue());
     return true;
   }
 
@@ -81,6 +90,13 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
     const pending = this.#exchange.translation?.pending;
     if (pending) void pending.then(() => this.#visitorLeft || this.#dispatch());
     else this.#dispatch();
+  }
+
+  #queue(): void {
+    const { app, translation } = this.#exchange;
+    const pending = translation?.pending;
+    if (pending) void pending.then(() => this.#visitorLeft || app.upstream.turnstile.enter(this));
+    else app.upstream.turnstile.enter(this);
   }
 
   #dispatch(): void {

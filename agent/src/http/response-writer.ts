@@ -1,4 +1,5 @@
 import type { HeaderList } from '../../../protocol/headers.ts';
+import { MIN_COMPRESSED_BYTES } from '../../../protocol/link/compression.ts';
 import { EMPTY, FrameType } from '../../../protocol/link/frames.ts';
 import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
 import { ResponseHead } from '../../../protocol/link/messages.ts';
@@ -33,7 +34,11 @@ export class ResponseWriter implements ResponseSink {
 
   data(bytes: Uint8Array): boolean {
     this.#exchange.recorder?.responseData(bytes);
-    if (this.#held?.body.length === 0 && bytes.length <= INITIAL_WINDOW) {
+    // A head is never compressed, so a body that could be goes apart from it.
+    if (
+      this.#held?.body.length === 0 &&
+      bytes.length <= (this.#stream.compresses ? MIN_COMPRESSED_BYTES : INITIAL_WINDOW)
+    ) {
       this.#held.body = bytes;
       return true;
     }

@@ -64,6 +64,7 @@ export const OPTIONS: Record<string, Declaration> = {
   removeRequestHeaders: http('--remove-request-header <name>', 'list', 'remove a header from requests'),
   responseHeaders: http('--response-header <name:value>', 'headers', 'set a header on responses'),
   removeResponseHeaders: http('--remove-response-header <name>', 'list', 'remove a header from responses'),
+  compress: http('--no-compress', 'switch', 'compress nothing on the link to the hub; in a file or the library, set this to false'),
   hostHeader: http('--host-header <mode>', 'text', 'auto (the default), keep, rewrite, or the Host to send'),
   ca: http('--ca <file>', 'file', "the CA of an HTTPS upstream's certificate, in PEM"),
   insecure: http('--insecure', 'switch', "skip the checks of an HTTPS upstream's certificate"),

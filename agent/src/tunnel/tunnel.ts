@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events';
 import type { Credentials } from '../../../protocol/authorization.ts';
+import { FEATURES } from '../../../protocol/features.ts';
 import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../../protocol/identity.ts';
 import type { Greeting } from '../../../protocol/link/messages.ts';
 import type { Region } from '../../../protocol/regions.ts';
@@ -42,6 +43,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
     this.#region = options.region === undefined ? undefined : parseRegion(options.region);
     // The time left rather than the moment, since the hub's clock may differ.
     this.#terms = (identity) => ({
+      features: FEATURES.filter((feature) => feature !== 'compression' || options.compress !== false),
       replica: options.replica,
       guards: guardsFor(identity),
       expiresInMs: expiresAt && Math.max(1, expiresAt - Date.now()),

@@ -47,6 +47,10 @@ export class Connections {
     });
   }
 
+  hasFree(isRepeatable: boolean): boolean {
+    return (isRepeatable ? this.#lasting : this.#brief).stats.free > 0;
+  }
+
   dispatch(request: Dispatcher.DispatchOptions, isRepeatable: boolean, handler: Dispatcher.DispatchHandler): void {
     if (isRepeatable) this.#lasting.dispatch(request, handler);
     else this.#brief.dispatch(Date.now() < this.#distrustUntil ? { ...request, reset: true } : request, handler);

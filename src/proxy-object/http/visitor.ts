@@ -41,7 +41,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   readonly #destination: UpstreamDestination;
   /** Whether the guards that it passed are still the proxy's. */
   readonly #isCleared: () => boolean;
-  readonly #head: Uint8Array;
+  readonly #head: RequestHead;
   readonly #upload: Upload | undefined;
   readonly #isUpgrade: boolean;
   #answer: ((response?: Response) => void) | undefined;
@@ -66,20 +66,20 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     this.#isUpgrade = isUpgrade(request);
     const hasBody = request.body !== null && request.headers.get('content-length') !== '0';
     this.#upload = hasBody && !this.#isUpgrade ? new Upload(body) : undefined;
-    this.#head = RequestHead.encode({
+    this.#head = {
       fingerprint: this.fingerprint,
       method: request.method,
       target: destination.target,
       headers: requestHeaders(request, destination, headers),
       websocket: this.#isUpgrade,
-    });
+      firstWindow: 0,
+    };
   }
 
   /** Resolves to nothing if the guards changed before the visitor was offered. */
   serve(): Promise<Response | undefined> {
     return new Promise((resolve) => {
       this.#answer = resolve;
-      if (this.#head.length > MAX_PAYLOAD_BYTES) return this.#fail('head-too-large');
       if (this.#parts.meter.exhausted) return this.#fail('traffic-limit-exceeded');
       this.#parts.vigil.keepAwake(this);
       this.#parts.pool.enter(this);
@@ -102,12 +102,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       this.#watchForLeaving();
       return false;
     }
-    if (this.#offers++ === 0 && !this.#spend('user_read', this.#head.length)) return true;
-    const stream = this.#bridge.open();
-    this.#stream = stream;
-    stream.handler = this;
-    stream.write(FrameType.Request, this.#head, !this.#upload && !this.#isUpgrade);
-    this.#upload?.pump(this.#request, stream, (bytes) => this.#spend('user_read', bytes)).catch(() => this.#leave());
+    this.#sendTo(this.#bridge);
     return true;
   }
 
@@ -152,6 +147,24 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       this.onReset();
     }
     return false;
+  }
+
+  #sendTo(bridge: RemoteBridge): void {
+    // A WebSocket would keep its credit for as long as it lives.
+    const firstWindow = bridge.has('wide-start') && !this.#isUpgrade ? this.#parts.vigil.budget.firstWindow : 0;
+    this.#head.firstWindow = firstWindow;
+    const head = RequestHead.encode(this.#head);
+    if (head.length > MAX_PAYLOAD_BYTES) {
+      this.#fail('head-too-large');
+      return;
+    }
+    if (this.#offers++ === 0 && !this.#spend('user_read', head.length)) return;
+    const stream = bridge.open();
+    this.#stream = stream;
+    stream.handler = this;
+    stream.startWith(firstWindow);
+    stream.write(FrameType.Request, head, !this.#upload && !this.#isUpgrade);
+    this.#upload?.pump(this.#request, stream, (bytes) => this.#spend('user_read', bytes)).catch(() => this.#leave());
   }
 
   get #hoardsCredit(): boolean {

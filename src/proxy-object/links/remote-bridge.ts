@@ -1,4 +1,4 @@
-import { FEATURES, featureProblem } from '../../../protocol/features.ts';
+import { FEATURES, type Feature, featureProblem } from '../../../protocol/features.ts';
 import { guardProblem, NO_GUARDS } from '../../../protocol/guards.ts';
 import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
@@ -66,6 +66,10 @@ export class RemoteBridge implements FrameListener, Busy {
     return this.#phase === 'ended';
   }
 
+  has(feature: Feature): boolean {
+    return this.facts.features?.includes(feature) ?? false;
+  }
+
   /** Whether the bridge is connected, after dropping a link that has gone silent. */
   checkLink(): boolean {
     this.#link?.checkLife(this.#parts.vigil.clock.now());
@@ -107,7 +111,10 @@ export class RemoteBridge implements FrameListener, Busy {
     }
     this.#parts.meter.recover(atRest.traffic, atRest.work);
     this.#streams.skipIdsUpTo(atRest.highestStream);
-    this.#streams.attach((frames) => link.send(frames));
+    this.#streams.attach((frames) => link.send(frames), undefined, {
+      mayCompress: this.has('compression'),
+      path: atRest.path,
+    });
     this.#link = link;
     this.#pausedAt = undefined;
     this.#phase = 'at rest';
@@ -160,6 +167,7 @@ export class RemoteBridge implements FrameListener, Busy {
         highestStream: this.#streams.highestStream,
         traffic: meter.traffic,
         work: meter.work,
+        path: this.#streams.path,
         heardAt: this.#link?.heardAt ?? now,
       },
     );
@@ -196,8 +204,15 @@ export class RemoteBridge implements FrameListener, Busy {
     if (secretHash && !/^[0-9a-f]{64}$/.test(secretHash)) throw new ProtocolError('malformed secret hash');
     const expiresAt = expiresInMs ? this.#parts.vigil.clock.now() + expiresInMs : null;
     const guardsHash = hashSecret(JSON.stringify(guards));
-    this.#remember({ replica, guardsHash, servesTcp: Boolean(secretHash), secretHash, expiresAt });
-    this.#streams.attach((frames) => link.send(frames), hello);
+    this.#remember({
+      replica,
+      guardsHash,
+      servesTcp: Boolean(secretHash),
+      secretHash,
+      expiresAt,
+      features: FEATURES.filter((feature) => hello.features?.includes(feature)),
+    });
+    this.#streams.attach((frames) => link.send(frames), hello, { mayCompress: this.has('compression') });
     this.#pausedAt = undefined;
     this.#listener.onHello(hello);
     if (this.paused) return;
@@ -211,6 +226,7 @@ export class RemoteBridge implements FrameListener, Busy {
         Greeting.encode({ ...this.#streams.progress, joinedAt, url, features: [...FEATURES] }),
       ),
     ]);
+    if (this.has('wide-start')) this.#streams.probe();
     this.#listener.onWelcomed(hello);
   }
 

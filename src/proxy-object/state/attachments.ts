@@ -2,6 +2,7 @@
 
 import type { Traffic } from '../../../protocol/entities.ts';
 import type { Ack } from '../../../protocol/link/frames.ts';
+import type { PathFacts } from '../../../protocol/link/pacer.ts';
 import type { StreamSnapshot } from '../../../protocol/link/stream.ts';
 import type { Work } from '../../usage/work.ts';
 
@@ -20,6 +21,7 @@ export interface BridgeFacts {
   /** Release 0.1 kept these two for the whole proxy only. */
   secretHash?: string;
   expiresAt?: number | null;
+  features?: string[];
   draining: boolean;
 }
 
@@ -27,7 +29,7 @@ export interface LinkAttachment {
   role: 'link';
   bridge: BridgeFacts;
   /** Present only while nothing else about the link is in memory. */
-  atRest?: { highestStream: number; traffic: Traffic; work?: Work; heardAt: number };
+  atRest?: { highestStream: number; traffic: Traffic; work?: Work; path?: PathFacts; heardAt: number };
 }
 
 /** What the two links of one raw TCP visitor have in common. */
