@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { generateSecret } from '../protocol/helpers/secrets.ts';
@@ -44,11 +45,17 @@ export function claimStateDir(stateDir: string): (pid: number) => void {
   return (pid) => writeFileSync(path, String(pid));
 }
 
+/** The program and arguments that name a process, where there is no /proc. */
+export const namingCommand = (pid: number, platform: string): [string, string[]] =>
+  platform === 'win32' ? ['tasklist', ['/fi', `PID eq ${pid}`]] : ['ps', ['-o', 'comm=', '-p', String(pid)]];
+
+/** A process that only inherited the id, or is already dead, does not count. */
 function isWorkerd(pid: number): boolean {
   try {
-    // Where it can be seen, a process that only inherited the id, or is already dead, does not count.
-    if (existsSync('/proc/self')) return readFileSync(`/proc/${pid}/cmdline`, 'utf8').includes('workerd');
-    return process.kill(pid, 0);
+    const name = existsSync('/proc/self')
+      ? readFileSync(`/proc/${pid}/cmdline`)
+      : execFileSync(...namingCommand(pid, process.platform));
+    return name.includes('workerd');
   } catch {
     return false;
   }

@@ -10,7 +10,26 @@ export interface Traffic {
 
 export const totalOf = (traffic: Traffic): number => traffic.user_read + traffic.user_write;
 
-export interface ProxyState {
+/** What a tunnel's last agent asked for. Absent until one has connected. */
+export interface TunnelTerms {
+  protocol?: 'http' | 'tcp' | 'udp';
+  /** By the names of their flags. */
+  guards?: string[];
+  expires_at?: string | null;
+}
+
+/** An agent's bridge, as the hub sees it. */
+export interface RemoteBridgeEntity {
+  index: number;
+  status: 'connected' | 'reconnecting' | 'draining';
+  joined_at: string;
+  replica: boolean;
+  streams: number;
+}
+
+export interface ProxyState extends TunnelTerms {
+  /** Only when one proxy is asked for. */
+  bridges?: RemoteBridgeEntity[];
   status: 'connected' | 'disconnected';
   traffic: Traffic;
 }
@@ -30,6 +49,8 @@ export interface ProxyEntity extends ProxyState {
 
 export interface NewProxy {
   name?: string;
+  /** Instead of `name`: the generated one from last time, which is given again unless it is taken or was removed. */
+  previous_name?: string;
   /** Instead of `name`: a custom hostname that the hub's admin has allowed. */
   hostname?: string;
   /** Bytes. */
@@ -96,6 +117,8 @@ export interface HealthEntity {
   version: string;
   /** Absent in release 0.1. */
   features?: string[];
+  /** A hub's tunnels are subdomains of this. */
+  domain?: string;
   time: string;
 }
 
@@ -146,6 +169,8 @@ export interface BridgeEntity {
   /** For `portspan connect`. Shown only when a TCP bridge is created or connected. */
   secret?: string;
   status: 'connected' | 'connecting' | 'disconnected';
+  /** When it is created or connected: something to know, such as that nothing listens on its port. */
+  notice?: string;
   /** Why the hub ended the bridge, if it did. */
   error: string | null;
   /** Since the bridge last connected. */

@@ -2,7 +2,7 @@
  * What each side can do beyond release 0.1, which it names in its greeting. A feature that protects or stores is
  * needed: where the other side lacks it, that is an error before any visitor is served. One that only helps is left off.
  */
-export const FEATURES = ['dead-keys', 'compression', 'wide-start'] as const;
+export const FEATURES = ['dead-keys', 'compression', 'wide-start', 'refusals'] as const;
 
 export type Feature = (typeof FEATURES)[number];
 

@@ -31,6 +31,19 @@ export const NO_GUARDS: GuardRules = {
 export const takesCredentials = ({ basicHashes, bearerHashes }: GuardRules): boolean =>
   basicHashes.length + bearerHashes.length > 0;
 
+/** The kinds of guard that are set, by the names of their flags. */
+export function guardNames(rules: GuardRules): string[] {
+  const kinds = {
+    'basic-auth': rules.basicHashes.length,
+    bearer: rules.bearerHashes.length,
+    'verify-webhook': rules.webhooks.length,
+    'allow-cidr': rules.allowCidrs.length,
+    'deny-cidr': rules.denyCidrs.length,
+    'rate-limit': rules.rateCount,
+  };
+  return Object.entries(kinds).flatMap(([name, isSet]) => (isSet ? name : []));
+}
+
 /** Salted with the identity, so that replicas arrive at the same hash and other proxies do not. */
 export const saltCredential = (identity: string, credential: string): string => `${identity} ${credential}`;
 export const hashCredential = (identity: string, credential: string): string =>

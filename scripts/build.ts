@@ -86,7 +86,7 @@ const pages: Plugin = {
 async function buildAgent(): Promise<void> {
   const { metafile } = await build({
     ...forNode,
-    entryPoints: ['agent/src/cli.ts', 'agent/src/index.ts'],
+    entryPoints: ['agent/src/cli.ts', 'agent/src/index.ts', 'agent/src/vite.ts'],
     outdir: 'agent/dist',
     plugins: [pages],
     // Each command loads only the chunks that it needs.

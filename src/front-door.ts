@@ -12,7 +12,10 @@ import { readHandshake, refusal, unknownToken } from './secure-tunnel/handshake.
 /** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
 export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
   if (request.method === 'GET' && url.pathname.replace(/\/$/, '') === HEALTHCHECK_PATH) {
-    const envelope = [OK_CHUNK, entityChunk(healthOf('hub'))];
+    const envelope = [
+      OK_CHUNK,
+      entityChunk({ ...healthOf('hub'), domain: env.DOMAIN || /(?<=\.).*\.workers\.dev$/.exec(url.hostname)?.[0] }),
+    ];
     return Response.json(envelope, { headers: { 'cache-control': 'no-store' } });
   }
   if (url.pathname === '/tunnel' || url.searchParams.has('local-proxy-mode')) {

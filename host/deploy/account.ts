@@ -36,7 +36,11 @@ export class Account {
   async #get<Result>(path: string): Promise<Result | undefined> {
     const { accountId, headers } = this.#login;
     const api = process.env.CLOUDFLARE_API_BASE_URL ?? 'https://api.cloudflare.com/client/v4';
-    const response = await sendRequest(api, `/accounts/${accountId}/workers/${path}`, { method: 'GET', headers });
+    // A kept connection would go stale unnoticed while wrangler runs.
+    const response = await sendRequest(api, `/accounts/${accountId}/workers/${path}`, {
+      method: 'GET',
+      headers: { ...headers, connection: 'close' },
+    });
     const answer = (await json(response).catch(() => ({}))) as { result?: Result; errors?: { code: number }[] };
     if (response.statusCode === 200 && answer.result) return answer.result;
     if (answer.errors?.some(({ code }) => code === NO_SUCH_WORKER)) return undefined;

@@ -34,7 +34,7 @@ const newKey = {
   identity: z
     .string()
     .regex(/^\w[\w.@+-]{0,63}$/, 'use up to 64 letters, digits and . _ @ + -, starting with a letter or digit'),
-  key: z.string().max(8192).describe('An RSA public key, as PEM or an ssh-rsa line'),
+  key: z.string().max(8192).describe('An Ed25519 or RSA public key, as PEM, an OpenSSH line or RFC 4716'),
 };
 
 const Key = z.object({

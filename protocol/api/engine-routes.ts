@@ -28,6 +28,7 @@ export const engineRoutes = (role: HealthEntity['role']): Route[] => [
       role: z.enum(['hub', 'agent']),
       version: z.string(),
       features: z.array(z.string()).optional(),
+      domain: z.string().optional(),
       time: z.string(),
     }),
     one: () => healthOf(role),

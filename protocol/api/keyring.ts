@@ -3,9 +3,10 @@ import type { Grant, InvitationEntity, KeyEntity, Quota } from '../entities.ts';
 import { generateSecret, hashSecret, matchesHash } from '../helpers/secrets.ts';
 import { Failure } from './failure.ts';
 import { ADMIN, adminCaller, type Caller } from './permissions.ts';
-import { fingerprintOf, parsePublicKey, toPem } from './public-key.ts';
+import { digestFor, fingerprintOf, parsePublicKey, toPem } from './public-key.ts';
 import { INVITATION_PREFIX } from './sign-in-terms.ts';
 
+const ED25519_SIGNATURE_BITS = 512;
 const MAX_KEYS = 1000;
 const MAX_INVITATIONS = 100;
 const MAX_SPENT = 5000;
@@ -95,8 +96,9 @@ export class Keyring {
     return this.#data.keys.find((stored) => {
       const key = this.#parsed.get(stored) ?? parsePublicKey(stored.key);
       this.#parsed.set(stored, key);
-      const fits = Math.ceil((key.asymmetricKeyDetails?.modulusLength ?? 0) / 8) === signature.length;
-      return fits && verify('sha256', Buffer.from(text), key, signature);
+      const fits =
+        Math.ceil((key.asymmetricKeyDetails?.modulusLength ?? ED25519_SIGNATURE_BITS) / 8) === signature.length;
+      return fits && verify(digestFor(key), Buffer.from(text), key, signature);
     });
   }
 

@@ -10,19 +10,22 @@ export function tidyPem(text: string): string | undefined {
   return label && [`-----BEGIN ${label}-----`, ...lines, `-----END ${label}-----`, ''].join('\n');
 }
 
-/** Reads PEM or an `ssh-rsa` line. Throws an error whose message says what is wrong. */
+/** Reads PEM, OpenSSH's one line or RFC 4716. Throws an error whose message says what is wrong. */
 export function parsePublicKey(text: string): KeyObject {
   if (text.includes('PRIVATE KEY')) throw new Error('This is a private key. Send only the public one.');
   let key: KeyObject;
   try {
-    const sshBlob = /(?:^|\s)ssh-rsa\s+(\S+)/.exec(text)?.[1];
+    const sshBlob = /(?:^|\s)ssh-(?:rsa|ed25519)\s+(\S+)/.exec(text)?.[1] ?? rfc4716Blob(text);
     key = sshBlob ? fromSshBlob(Buffer.from(sshBlob, 'base64')) : createPublicKey(tidyPem(text) ?? '');
   } catch {
-    throw new Error('This is not an RSA public key. Give PEM, or a line that starts with ssh-rsa.');
+    throw new Error('This is not an RSA public key, nor an Ed25519 one. Give PEM, or a .pub file from ssh-keygen.');
   }
+  if (key.asymmetricKeyType === 'ed25519') return key;
   const bits = key.asymmetricKeyDetails?.modulusLength ?? 0;
   if (key.asymmetricKeyType !== 'rsa' || bits < MIN_BITS || bits > MAX_BITS) {
-    throw new Error(`The key must be RSA, of ${MIN_BITS} to ${MAX_BITS} bits. "portspan key generate" makes one.`);
+    throw new Error(
+      `The key must be Ed25519, or RSA of ${MIN_BITS} to ${MAX_BITS} bits. "portspan key generate" makes one.`,
+    );
   }
   return key;
 }
@@ -35,7 +38,17 @@ export function fingerprintOf(key: KeyObject): string {
     .digest('hex');
 }
 
-/** RFC 4253, section 6.6: the type, the exponent and the modulus, each after its length. */
+/** Ed25519 hashes for itself. */
+export const digestFor = (key: KeyObject): 'sha256' | null => (key.asymmetricKeyType === 'rsa' ? 'sha256' : null);
+
+/** The base64 between the markers, less the headers, whose lines may be continued. */
+const rfc4716Blob = (text: string): string | undefined =>
+  /BEGIN SSH2 PUBLIC KEY -+(.*?)-+ END/s
+    .exec(text)?.[1]
+    ?.replace(/\\\s*\n/g, '')
+    .replace(/^.*:.*$/gm, '');
+
+/** RFC 4253 and RFC 8709: the type and the key's numbers, each after its length. */
 function fromSshBlob(blob: Buffer): KeyObject {
   const fields: Buffer[] = [];
   for (let at = 0; at < blob.length; ) {
@@ -44,6 +57,10 @@ function fromSshBlob(blob: Buffer): KeyObject {
     fields.push(blob.subarray(at + 4, end));
     at = end;
   }
+  if (`${fields[0]}` === 'ssh-ed25519') {
+    return createPublicKey({ key: { kty: 'OKP', crv: 'Ed25519', x: fields[1]?.toString('base64url') }, format: 'jwk' });
+  }
+  if (`${fields[0]}` !== 'ssh-rsa') throw new Error('another type');
   const [, e, n] = fields.map((field) => field.subarray(field[0] === 0 ? 1 : 0).toString('base64url'));
   return createPublicKey({ key: { kty: 'RSA', e, n }, format: 'jwk' });
 }

@@ -1,5 +1,6 @@
 /** Request bodies: one JSON value, or a stream of records. */
 import { JSONParser } from '@streamparser/json';
+import { encodingOf } from '../helpers/text.ts';
 import { Failure } from './failure.ts';
 
 export const MAX_RECORD_BYTES = 64 * 1024;
@@ -14,10 +15,18 @@ export type Records = AsyncIterable<unknown[]>;
 
 const tooLarge = () => new Failure(413, `A record may take ${MAX_RECORD_BYTES} bytes. Send less.`);
 
+/** UTF-8, or UTF-16 as PowerShell writes it, which JSON's first two bytes give away. A lone CR ends a line too. */
 async function* textOf(request: Request): AsyncGenerator<string> {
-  const decoder = new TextDecoder();
-  for await (const bytes of request.body ?? []) yield decoder.decode(bytes as Uint8Array, { stream: true });
-  yield decoder.decode();
+  let decoder: InstanceType<typeof TextDecoder> | undefined;
+  let head: Uint8Array = new Uint8Array(0);
+  for await (const bytes of request.body ?? []) {
+    head = head.length > 0 ? Buffer.concat([head, bytes]) : bytes;
+    if (!decoder && head.length < 2) continue;
+    decoder ??= new TextDecoder(encodingOf(head));
+    yield decoder.decode(head, { stream: true }).replaceAll('\r', '\n');
+    head = head.subarray(0, 0);
+  }
+  yield (decoder ?? new TextDecoder()).decode(head);
 }
 
 function parse(text: string): unknown {

@@ -24,3 +24,20 @@ export function formatFullest(allowances: Record<string, { used: number; limit: 
   const { name, share } = shares.reduce((most, each) => (each.share > most.share ? each : most));
   return [`${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`, name.replace('gb_', 'GB-').replace('_', ' ')];
 }
+
+/** A tunnel's kind, guards and expiry in one line. Empty if no agent has said. */
+export function formatTerms({
+  protocol,
+  guards = [],
+  expires_at,
+}: {
+  protocol?: string;
+  guards?: string[];
+  expires_at?: string | null;
+}): string {
+  if (!protocol) return '';
+  const access = [...(protocol === 'http' ? [] : ['secret']), ...guards].join(', ') || 'public';
+  return [protocol, access, expires_at && `until ${new Date(expires_at).toLocaleString('sv').slice(0, 16)}`]
+    .filter(Boolean)
+    .join(' · ');
+}

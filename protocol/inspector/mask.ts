@@ -118,3 +118,25 @@ export const maskHeaders = (headers: HeaderPairs): HeaderPairs =>
 
 export const contentTypeOf = (headers: HeaderPairs): string =>
   headers.find(([name]) => name.toLowerCase() === 'content-type')?.[1] ?? '';
+
+/** Puts back the secrets in a text that was edited while masked. Each goes where the text before it is still the same. */
+export function unmask(edited: string, shown: string, original: string): string {
+  const pieces = shown.split(MASK);
+  const secrets: { before: string; value: string }[] = [];
+  let at = 0;
+  for (const [index, piece] of pieces.slice(0, -1).entries()) {
+    const [start, next] = [at + piece.length, pieces[index + 1] ?? ''];
+    const end = index === pieces.length - 2 ? original.length - next.length : original.indexOf(next, start);
+    if (!original.startsWith(piece, at) || end < start) return edited;
+    secrets.push({
+      before: /[\w-]*\W*$/.exec(piece.slice(-80))?.[0].replace(/\s/g, '') ?? '',
+      value: original.slice(start, end),
+    });
+    at = end;
+  }
+  return edited.replaceAll(MASK, (mask, offset: number) => {
+    const before = edited.slice(Math.max(0, offset - 200), offset).replace(/\s/g, '');
+    const index = secrets.findIndex((secret) => before.endsWith(secret.before));
+    return index < 0 ? mask : (secrets.splice(index, 1)[0]?.value ?? mask);
+  });
+}

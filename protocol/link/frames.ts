@@ -15,6 +15,7 @@ export const FrameType = {
   Drain: 0x05,
   Offer: 0x06,
   Recall: 0x07,
+  Refused: 0x08,
   // About a stream, outside its sequence.
   Ack: 0x10,
   Reset: 0x11,

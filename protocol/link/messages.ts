@@ -23,12 +23,21 @@ export interface Greeting extends StreamProgress {
   deadKeys?: string[];
   features?: string[];
   needs?: string[];
+  earlierGuards?: string[];
 }
 
 export interface Offer {
   fingerprint: string;
   stream: string;
   waitMs: number;
+}
+
+export interface Refused {
+  method: string;
+  path: string;
+  reason: string;
+  status: number;
+  untold: number;
 }
 
 export interface RequestHead {
@@ -110,6 +119,7 @@ export const Greeting = codec(
     deadKeys: decoded.deadKeys,
     features: decoded.features,
     needs: decoded.needs,
+    earlierGuards: decoded.earlierGuards,
   }),
 );
 
@@ -130,3 +140,8 @@ export const ResponseHead = codec(
 export const SocketClose = codec('close', generated.SocketClose, (decoded): SocketClose => decoded);
 
 export const Offer = codec('offer', generated.Offer, (decoded): Offer => decoded);
+
+export const Refused = codec('refusal', generated.Refused, (decoded): Refused => decoded);
+
+/** The payload of a FAIL whose cause is the upstream's certificate. */
+export const UNTRUSTED_UPSTREAM = Uint8Array.of(1);

@@ -7,8 +7,8 @@ const FIRST_IN_FLIGHT = 256 * KiB;
 const MAX_IN_FLIGHT = 16 * MiB;
 /** The queueing delay that a bulk transfer may cause the streams beside it. */
 const QUEUE_ALLOWANCE_MS = 30;
-/** How much more a path is tried with, once it has carried a burst with no queue. */
-const GROWTH_FACTOR = 4;
+/** The most that one burst can show a path to carry, as a multiple of itself. */
+const MAX_GROWTH_FACTOR = 8;
 const TURNS_IN_FLIGHT = 8;
 const ROUND_TRIP_LIFETIME_MS = 10_000;
 
@@ -32,6 +32,8 @@ interface Probe {
   position: number;
   sentAt: number;
   deliveredThen: number;
+  /** What has left since the first probe into an empty path, if none was answered meanwhile. */
+  burstBytes: number;
   /** The streams' own bytes for each byte on the link. */
   gain: number;
 }
@@ -94,9 +96,11 @@ export class Pacer {
       this.#roundTrip = Number.POSITIVE_INFINITY;
     }
     const gain = this.#wholeSinceProbe / Math.max(1, this.#sent - this.#probed);
+    const [first] = this.#probes;
+    const burstBytes = first?.deliveredThen === this.#delivered ? this.#sent - first.position : 0;
     this.#probed = this.#sent;
     this.#wholeSinceProbe = 0;
-    this.#probes.push({ position: this.#sent, sentAt: now, deliveredThen: this.#delivered, gain });
+    this.#probes.push({ position: this.#sent, sentAt: now, deliveredThen: this.#delivered, burstBytes, gain });
   }
 
   echoed(now: number): void {
@@ -115,7 +119,9 @@ export class Pacer {
     const allowedMs = 2 * this.#roundTrip + QUEUE_ALLOWANCE_MS;
     // A link that has little to send learns nothing against its path, and keeps what it knows.
     const kept = !hadNoQueue && (2 * inFlight >= this.#window || elapsed > allowedMs) ? 0.875 : 1;
-    const wanted = Math.max(bytesPerMs * allowedMs, hadNoQueue ? GROWTH_FACTOR * inFlight : 0);
+    // A burst is delayed by the time that the path takes to carry it, which shows the rate at once.
+    const byBurst = probe.burstBytes * Math.min(MAX_GROWTH_FACTOR, allowedMs / Math.max(1, elapsed - this.#roundTrip));
+    const wanted = Math.max(bytesPerMs * allowedMs, byBurst);
     this.#window = Math.min(MAX_IN_FLIGHT, Math.max(MIN_IN_FLIGHT, wanted, this.#window * kept));
     this.#bytesPerMs = Math.max(
       bytesPerMs,

@@ -1,5 +1,5 @@
 import { env } from 'cloudflare:workers';
-import { refuse } from './refuse.ts';
+import { refuse, wantsPage } from './refuse.ts';
 import { isBehindProxy } from './visitor-address.ts';
 
 /** Whether an edge or a TLS proxy, which could have taken the request over HTTPS, took it in the clear. */
@@ -11,7 +11,7 @@ function isPlain(request: Request): boolean {
 /** For whatever takes credentials. A program is not redirected, since it would go on sending them in the clear first. */
 export function refuseIfPlain(request: Request): Response | undefined {
   if (!isPlain(request)) return undefined;
-  if (request.method !== 'GET' || !request.headers.get('accept')?.includes('text/html')) {
+  if (request.method !== 'GET' || !wantsPage(request)) {
     return refuse(request, 'https-required');
   }
   return Response.redirect(Object.assign(new URL(request.url), { protocol: 'https:', port: '' }).href, 308);

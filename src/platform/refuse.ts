@@ -1,6 +1,9 @@
 import { html } from 'hono/html';
 import { type Status, statusChunk } from '../../protocol/envelope.ts';
 import { REFUSAL_HEADER, REFUSALS, type Refusal } from '../../protocol/refusals.ts';
+import { visitorPage } from './visitor-page.ts';
+
+type Words = [title: string, text: string];
 
 export interface RefusalOptions {
   fingerprint?: string;
@@ -9,34 +12,64 @@ export interface RefusalOptions {
   headers?: Record<string, string>;
 }
 
-/** The hub's own answer to a visitor: a page for a browser, otherwise the envelope. */
-export function refuse(request: Request, refusal: Refusal, options: RefusalOptions = {}): Response {
-  const usual = REFUSALS[refusal];
-  const status: Status = { ...usual, detail: options.detail ?? usual.detail, fingerprint: options.fingerprint };
-  const headers = new Headers({ [REFUSAL_HEADER]: refusal, 'cache-control': 'no-store', ...options.headers });
-  if (!request.headers.get('accept')?.includes('text/html')) {
-    return Response.json([statusChunk(status)], { status: status.code, headers });
-  }
-  headers.set('content-type', 'text/html; charset=utf-8');
-  headers.set('content-security-policy', "default-src 'none'; style-src 'unsafe-inline'");
-  return new Response(String(page(status)), { status: status.code, headers });
-}
+const FOR_VISITORS: Partial<Record<Refusal, Words>> = {
+  'proxy-not-available': [
+    'There is no site at this address',
+    'Check its spelling, or ask whoever gave it to you for a new one.',
+  ],
+  'proxy-not-connected': ['This site is offline', 'The computer that it runs on is not connected.'],
+  'upstream-not-reachable': [
+    'This site is not answering',
+    'The computer that it runs on is connected, but the app there is not running, or has failed.',
+  ],
+  'hub-unavailable': [
+    'This site will be back in a moment',
+    'The service that carries it is being updated, or is very busy.',
+  ],
+  'free-plan-used-up': ['This site is paused', 'It has used its allowance for today, and is back at midnight UTC.'],
+  'traffic-limit-exceeded': [
+    'This site is paused',
+    'It has sent all the data that it may. Its owner can raise that limit.',
+  ],
+  'credentials-required': [
+    'This site is private',
+    'Reload the page, and enter the name and password that you were given.',
+  ],
+  'address-not-allowed': ['This site is not open to your network', 'Ask its owner to allow your address.'],
+  'tunnel-expired': ['This link has expired', 'It was shared for a limited time. Ask its owner to share it again.'],
+  'too-many-requests': ['Too many tries', 'Wait a little, and reload the page.'],
+};
 
-const page = ({ code, message, detail, fingerprint }: Status) => html`<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>${code} ${message}</title>
-<style>
-  :root { color-scheme: light dark; font: 16px/1.55 system-ui, sans-serif }
-  main { max-width: 32rem; margin: 22vh auto; padding: 0 1.5rem }
-  h1 { margin: .2rem 0 .8rem; font-size: 1.6rem }
-  small { opacity: .65; font-family: ui-monospace, monospace }
-</style>
-<main>
-  <small>Portspan · ${code}</small>
-  <h1>${message}</h1>
-  <p>${detail}</p>
-  <small>${fingerprint && `Fingerprint ${fingerprint}`}</small>
-</main>
-</html>`;
+const MAY_PASS: Refusal[] = ['proxy-not-connected', 'upstream-not-reachable', 'hub-unavailable'];
+
+/** Each look costs the hub a request, so they grow rarer, and a hidden tab makes none. */
+const RELOAD_WHEN_BACK = `
+  for (let waitMs = 1000; ; waitMs = Math.min(1.15 * waitMs, 60000)) {
+    await new Promise((resolve) => setTimeout(() => requestAnimationFrame(resolve), waitMs));
+    const answer = await fetch('', { method: 'HEAD', redirect: 'manual', headers: { accept: 'text/html' } }).catch(() => {});
+    if (answer && !(answer.status >= 500 && answer.headers.has('${REFUSAL_HEADER}'))) return location.reload();
+  }`;
+
+export const wantsPage = (request: Request): boolean => request.headers.get('accept')?.includes('text/html') ?? false;
+
+/** The hub's own answer to a visitor: a page for a browser, otherwise the envelope. */
+export function refuse(
+  request: Request,
+  refusal: Refusal,
+  { detail, fingerprint, ...options }: RefusalOptions = {},
+): Response {
+  const usual = REFUSALS[refusal];
+  const status: Status = { ...usual, detail: detail ?? usual.detail, fingerprint };
+  const headers = { [REFUSAL_HEADER]: refusal, 'cache-control': 'no-store', ...options.headers };
+  if (!wantsPage(request)) return Response.json([statusChunk(status)], { status: status.code, headers });
+  const [title, text] = FOR_VISITORS[refusal] ?? [usual.message, usual.detail];
+  const reloads = MAY_PASS.includes(refusal) && request.method === 'GET';
+  return visitorPage({
+    status: status.code,
+    title,
+    body: html`<p>${detail ?? text}</p>${reloads ? html`<p>This page reloads when the site is back.</p>` : ''}`,
+    script: reloads ? `(async () => {${RELOAD_WHEN_BACK}})()` : undefined,
+    footer: `· ${status.code} ${status.message}${fingerprint ? ` · Fingerprint ${fingerprint}` : ''}`,
+    headers,
+  });
+}

@@ -3,14 +3,14 @@ import { Failure } from '../../protocol/api/failure.ts';
 import { type Caller, GUEST, scopeOf } from '../../protocol/api/permissions.ts';
 import type { Credentials } from '../../protocol/authorization.ts';
 import type { NewProxy } from '../../protocol/entities.ts';
-import { generateIdentity, identityOfName } from '../../protocol/identity.ts';
+import { identityOfName } from '../../protocol/identity.ts';
 import type { EventLog } from '../events/event-log.ts';
 import { isHostnameAllowed } from '../platform/hosts.ts';
 import { callProxy } from '../platform/objects.ts';
 import type { Gateway } from './gateway.ts';
+import type { Names } from './names.ts';
 import type { ProxyCredentials } from './proxy-credentials.ts';
 import type { NewProxyRow, ProxyRow, ProxyTable } from './proxy-table.ts';
-import type { SpareNames } from './spare-names.ts';
 import type { Tracker } from './tracker.ts';
 
 const MAX_PROXIES = 1_000_000;
@@ -24,7 +24,7 @@ interface ProxiesParts {
   gateway: Gateway;
   tracker: Tracker;
   credentials: ProxyCredentials;
-  spareNames: SpareNames;
+  names: Names;
   wakeIn(delayMs: number): Promise<void>;
 }
 
@@ -58,7 +58,7 @@ export class Proxies {
         `${wanted.hostname} is not allowed here. The hub's admin can list it in PORTSPAN_HOSTNAMES.`,
       );
     }
-    const name = wanted.hostname ?? wanted.name ?? this.#makeName(caller);
+    const name = wanted.hostname ?? wanted.name ?? this.#makeName(caller, wanted.previous_name);
     const identity = identityOfName(name);
     // Only on purpose is a name spelled like a hostname's identity, and it must not keep that hostname from its user.
     const squatter = wanted.hostname && table.find(identity);
@@ -113,7 +113,7 @@ export class Proxies {
       // Its last bytes still count against its owner.
       const last = tracker.record(identity, { status: 'disconnected', traffic }) ?? row;
       table.delete(last);
-      if (!onlyIfInactive) this.#parts.spareNames.retire(row.name);
+      if (!onlyIfInactive) this.#parts.names.retire(row.name);
       events.add('proxy.removed', identity, row.owner, `${row.name} ${reason}`);
       return last;
     } finally {
@@ -133,10 +133,10 @@ export class Proxies {
       await wakeIn(expired.length === EXPIRIES_PER_RUN ? RETRY_MS : gateway.idleMs / 4);
   }
 
-  #makeName({ identity }: Caller): string {
-    const { spareNames, table } = this.#parts;
-    const isTaken = (spare: string) => this.#creating.has(spare) || table.find(spare) !== undefined;
-    return (identity !== GUEST && !env.DOMAIN && spareNames.findFree(isTaken)) || generateIdentity();
+  #makeName({ identity }: Caller, previous: string | undefined): string {
+    const isTaken = (name: string) =>
+      this.#creating.has(identityOfName(name)) || Boolean(this.#parts.table.find(identityOfName(name)));
+    return this.#parts.names.choose(previous, identity !== GUEST, isTaken);
   }
 
   #checkQuota({ identity: owner, quota }: Caller, pending: NewProxyRow[]): void {

@@ -13,6 +13,7 @@ export type ProxyRow = {
   active_at: number;
   user_read: number;
   user_write: number;
+  terms: string | null;
 };
 
 export type NewProxyRow = Pick<
@@ -85,16 +86,17 @@ export class ProxyTable {
   }
 
   /** Counters never fall: after a crash, an object may report less than was seen before. */
-  update(row: ProxyRow, { status, traffic }: ProxyState): ProxyRow {
+  update(row: ProxyRow, { status, traffic, protocol, guards, expires_at }: ProxyState): ProxyRow {
+    const terms = protocol ? JSON.stringify({ protocol, guards, expires_at }) : row.terms;
     const connected = Number(status === 'connected');
     const user_read = Math.max(row.user_read, traffic.user_read);
     const user_write = Math.max(row.user_write, traffic.user_write);
     const added = { user_read: user_read - row.user_read, user_write: user_write - row.user_write };
     if (added.user_read + added.user_write > 0) this.#addUsage(row.owner, 0, added);
-    else if (connected === row.connected) return row;
+    else if (connected === row.connected && terms === row.terms) return row;
     const update =
-      'UPDATE proxies SET connected = ?, user_read = ?, user_write = ?, active_at = ? WHERE position = ? RETURNING *';
-    return this.#sql.exec<ProxyRow>(update, connected, user_read, user_write, Date.now(), row.position).one();
+      'UPDATE proxies SET connected = ?, user_read = ?, user_write = ?, active_at = ?, terms = ? WHERE position = ? RETURNING *';
+    return this.#sql.exec<ProxyRow>(update, connected, user_read, user_write, Date.now(), terms, row.position).one();
   }
 
   delete({ identity, owner }: ProxyRow): void {

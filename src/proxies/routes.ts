@@ -19,11 +19,12 @@ const CONCURRENCY = 16;
 const NewProxy = z.strictObject({
   name: ProxyName.optional(),
   hostname: Hostname.optional(),
+  previous_name: ProxyName.optional().describe('Given again, unless it is taken or was removed'),
   traffic_limit: z.int().positive().nullish().describe('Bytes'),
   region: z.enum(REGIONS).optional().describe('Where its object should live; near the caller if not given'),
 });
 
-const ProxySchema = z.object({
+const BareProxy = z.object({
   index: z.int(),
   identity: z.string(),
   name: z.string(),
@@ -35,7 +36,19 @@ const ProxySchema = z.object({
   owner: z.string(),
   created_at: z.string(),
 });
-const WithCredentials = ProxySchema.extend({ username: z.string(), password: z.string() });
+const WithCredentials = BareProxy.extend({ username: z.string(), password: z.string() });
+const ProxySchema = BareProxy.extend({
+  protocol: z.enum(['http', 'tcp', 'udp']).optional(),
+  guards: z.array(z.string()).optional(),
+  expires_at: z.string().nullish(),
+});
+const Bridge = z.object({
+  index: z.int(),
+  status: z.string(),
+  joined_at: z.string(),
+  replica: z.boolean(),
+  streams: z.int(),
+});
 
 function* slices<Item>(items: Item[]): Generator<Item[]> {
   for (let at = 0; at < items.length; at += CONCURRENCY) yield items.slice(at, at + CONCURRENCY);
@@ -53,6 +66,7 @@ export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracke
     connection_limit: row.connection_limit,
     owner: row.owner,
     created_at: new Date(row.created_at).toISOString(),
+    ...JSON.parse(row.terms ?? '{}'),
   });
 
   async function create(
@@ -156,8 +170,11 @@ export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracke
       path: '/api/proxy/:identity',
       summary: 'One proxy, by identity or name',
       access: 'PROXY',
-      entity: ProxySchema,
-      one: async ({ caller, subject, url }) => describe(await tracker.refresh(proxies.require(caller, subject)), url),
+      entity: ProxySchema.extend({ bridges: z.array(Bridge).optional() }),
+      async one({ caller, subject, url }) {
+        const row = await tracker.refresh(proxies.require(caller, subject));
+        return { ...describe(row, url), bridges: row.bridges };
+      },
     }),
     route({
       method: 'DELETE',

@@ -1,3 +1,8 @@
+export const TERMS_AND_RETIRED_NAMES = `
+  -- JSON, as last reported.
+  ALTER TABLE proxies ADD COLUMN terms TEXT;
+  CREATE TABLE retired_names (name TEXT NOT NULL UNIQUE);`;
+
 export const PROXY_TABLES = `
   CREATE TABLE proxies (
     -- AUTOINCREMENT, so that an index is never used twice.

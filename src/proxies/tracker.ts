@@ -52,9 +52,9 @@ export class Tracker {
   }
 
   /** Asks the object itself. If it does not answer, the last report stands. */
-  async refresh(row: ProxyRow): Promise<ProxyRow> {
+  async refresh(row: ProxyRow): Promise<ProxyRow & Pick<ProxyState, 'bridges'>> {
     const state = await callProxy(row.identity, (object) => object.liveState()).catch(() => undefined);
-    return (state && this.record(row.identity, state)) ?? row;
+    return { ...((state && this.record(row.identity, state)) ?? row), bridges: state?.bridges };
   }
 
   async refreshConnected(owner?: string): Promise<void> {

@@ -1,20 +1,22 @@
 import { basicCredentials } from '../../protocol/authorization.ts';
 import type { ProxyState } from '../../protocol/entities.ts';
-import { NO_GUARDS } from '../../protocol/guards.ts';
+import { guardNames, NO_GUARDS } from '../../protocol/guards.ts';
+import { isRepeatable } from '../../protocol/headers.ts';
 import { systemClock } from '../../protocol/helpers/clock.ts';
 import { hashSecret } from '../../protocol/helpers/secrets.ts';
 import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { BRIDGE_KEY_HEADER, CLAIM_HEADER } from '../../protocol/link/handshake.ts';
-import { SUBPROTOCOL } from '../../protocol/link/limits.ts';
+import { RESUME_WINDOW_MS, SUBPROTOCOL } from '../../protocol/link/limits.ts';
 import type { Greeting } from '../../protocol/link/messages.ts';
 import type { Arrival } from '../guards/guard.ts';
 import { Guards } from '../guards/guards.ts';
 import type { UpstreamDestination } from '../platform/hosts.ts';
-import { refuse } from '../platform/refuse.ts';
+import { refuse, wantsPage } from '../platform/refuse.ts';
 import { closeSocket, isLinkUpgrade, Sockets } from '../platform/sockets.ts';
 import { Vigil } from '../platform/vigil.ts';
 import { Visitor, type VisitorParts } from './http/visitor.ts';
 import { VisitorSocket } from './http/visitor-socket.ts';
+import { RefusalNotices } from './links/refusal-notices.ts';
 import { RemoteBridge } from './links/remote-bridge.ts';
 import { RemoteBridges } from './links/remote-bridges.ts';
 import { attachmentOf } from './state/attachments.ts';
@@ -36,6 +38,7 @@ export class LiveProxy {
   readonly #vigil: Vigil = new Vigil(systemClock, (now) => this.#reporter.onTick(now));
   readonly #pool = new Pool(systemClock);
   readonly #expiry: Expiry;
+  readonly #notices: RefusalNotices;
   readonly #visitorParts: VisitorParts;
   readonly #reporter: Reporter;
   /** Replaced when a bridge brings other rules. */
@@ -51,6 +54,7 @@ export class LiveProxy {
     this.#expiry = new Expiry(store, (time) => void state.storage.setAlarm(time));
     const bridges = new RemoteBridges(store, systemClock, (key) => this.#makeBridge(key));
     this.bridges = bridges;
+    this.#notices = new RefusalNotices(bridges);
     this.#visitorParts = {
       vigil,
       meter,
@@ -70,13 +74,22 @@ export class LiveProxy {
       pool,
       check: (request) => this.#checkExpiry(request) ?? this.#guards.checkAddress(request),
       countGuess: (request, isRight) => this.#guards.throttles.countGuess(request, isRight),
+      onRefused: (request, refusal) => this.#notices.note(request, '/', refusal),
       isExhausted: () => meter.exhausted,
       makeRelay: (facts, onEnd) => new Relay(facts, { vigil, meter, sockets }, { onTraffic, onRest, onEnd }),
     });
   }
 
   get liveState(): ProxyState {
-    return { status: this.bridges.anyConnected() ? 'connected' : 'disconnected', traffic: this.meter.traffic };
+    const { protocol, guards, expiresAt } = this.store.record;
+    return {
+      status: this.bridges.anyConnected() ? 'connected' : 'disconnected',
+      traffic: this.meter.traffic,
+      protocol,
+      guards: guardNames(guards),
+      expires_at: expiresAt === null ? null : new Date(expiresAt).toISOString(),
+      bridges: this.bridges.describe(),
+    };
   }
 
   /**
@@ -88,7 +101,8 @@ export class LiveProxy {
       const guards = this.#guards;
       const response =
         this.#checkExpiry(request) ??
-        (guards.isOpen ? undefined : await guards.check(arrival)) ??
+        (guards.isOpen ? undefined : this.#notices.note(request, destination.target, await guards.check(arrival))) ??
+        this.#checkAbsence(request) ??
         (await new Visitor(arrival, destination, this.#visitorParts, () => guards === this.#guards).serve());
       if (response) return response;
     }
@@ -178,6 +192,7 @@ export class LiveProxy {
       { vigil: this.#vigil, meter, sockets },
       {
         onHello: (hello) => this.bridges.greet(bridge, hello),
+        tell: () => ({ earlierGuards: guardNames(this.store.record.guards) }),
         onWelcomed: (hello) => this.#takeTerms(bridge, hello),
         onRoom: () => pool.hasUnoffered && systemClock.soon(() => pool.dispatch()),
         onRecall: (fingerprint) =>
@@ -189,6 +204,7 @@ export class LiveProxy {
         onLinkEnd: (wasConnected) => {
           if (bridge.hasEnded) this.bridges.remove(bridge);
           this.#keepTime();
+          if (wasConnected && !this.bridges.anyConnected()) this.store.update({ leftAt: systemClock.now() });
           if (wasConnected) this.#report();
         },
       },
@@ -204,10 +220,9 @@ export class LiveProxy {
       // Replicas that return together, as after a restart of the hub, keep each other's secrets meanwhile.
       const others = !replica ? [] : joinedAt ? store.record.secretHashes : this.bridges.secretHashes;
       store.useSecrets(secretHash ? [...others, secretHash] : []);
-      if (JSON.stringify(guards) !== JSON.stringify(store.record.guards)) {
-        store.update({ guards });
-        this.#guards = this.#makeGuards();
-      }
+      const hasOtherGuards = JSON.stringify(guards) !== JSON.stringify(store.record.guards);
+      store.settle({ guards, protocol: secretHash ? 'tcp' : 'http', leftAt: undefined });
+      if (hasOtherGuards) this.#guards = this.#makeGuards();
     }
     this.#keepTime();
     this.#pool.dispatch();
@@ -218,6 +233,16 @@ export class LiveProxy {
   #checkExpiry(request: Request): Response | undefined {
     const { expiresAt } = this.store.record;
     return expiresAt !== null && expiresAt <= systemClock.now() ? refuse(request, 'tunnel-expired') : undefined;
+  }
+
+  /** A browser need not wait out the window for an agent that left long ago, since its page reloads by itself. */
+  #checkAbsence(request: Request): Response | undefined {
+    const { leftAt } = this.store.record;
+    const isLongGone =
+      leftAt !== undefined && systemClock.now() - leftAt > RESUME_WINDOW_MS && !this.bridges.anyAtAll();
+    return isLongGone && wantsPage(request) && isRepeatable(request.method, request.body !== null)
+      ? refuse(request, 'proxy-not-connected')
+      : undefined;
   }
 
   #keepTime(): void {

@@ -1,9 +1,14 @@
 import { EVENT_SHARES, EVENT_TABLE } from '../events/tables.ts';
-import { PROXY_TABLES } from '../proxies/tables.ts';
+import { PROXY_TABLES, TERMS_AND_RETIRED_NAMES } from '../proxies/tables.ts';
 import { ISSUER_COLUMNS, SECURE_TUNNEL_TABLES } from '../secure-tunnel/tables.ts';
 
 /** Entry N takes the database from version N to N + 1: add entries, and never change one. */
-const MIGRATIONS = [PROXY_TABLES + EVENT_TABLE, SECURE_TUNNEL_TABLES, ISSUER_COLUMNS + EVENT_SHARES];
+const MIGRATIONS = [
+  PROXY_TABLES + EVENT_TABLE,
+  SECURE_TUNNEL_TABLES,
+  ISSUER_COLUMNS + EVENT_SHARES,
+  TERMS_AND_RETIRED_NAMES,
+];
 
 const VERSION_KEY = 'schema-version';
 

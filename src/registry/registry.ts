@@ -15,12 +15,12 @@ import { authListener } from '../keys/listener.ts';
 import { closeSocket } from '../platform/sockets.ts';
 import { visitorAddress } from '../platform/visitor-address.ts';
 import { Gateway } from '../proxies/gateway.ts';
+import { Names } from '../proxies/names.ts';
 import { Proxies } from '../proxies/proxies.ts';
 import { ProxyCredentials } from '../proxies/proxy-credentials.ts';
 import { ProxyTable } from '../proxies/proxy-table.ts';
 import { proxyRoutes } from '../proxies/routes.ts';
 import { Samples } from '../proxies/samples.ts';
-import { SpareNames } from '../proxies/spare-names.ts';
 import { totalsRoutes } from '../proxies/totals-routes.ts';
 import { Tracker } from '../proxies/tracker.ts';
 import { AccessKeys } from '../secure-tunnel/access-keys.ts';
@@ -57,7 +57,7 @@ export class Registry extends DurableObject<Env> {
     gateway: this.#gateway,
     tracker: this.#tracker,
     credentials: this.#credentials,
-    spareNames: new SpareNames(this.ctx.storage.kv),
+    names: new Names(this.#sql),
     wakeIn: (delayMs) => this.#wakeIn(delayMs),
   });
   readonly #catalog = new Catalog(this.#sql, this.#keyring, this.#events);

@@ -2,7 +2,7 @@ import type { EventEntity } from '../../protocol/entities.ts';
 import { type Column, Table } from './table.tsx';
 import { formatTime, type ViewProps } from './view.tsx';
 
-const COLUMNS: Column<EventEntity>[] = [
+export const EVENT_COLUMNS: Column<EventEntity>[] = [
   { heading: 'Time', width: 13, class: 'wide muted', cell: ({ time }) => formatTime(time) },
   {
     heading: 'Event',
@@ -17,7 +17,7 @@ export function Events({ hub }: ViewProps) {
   return (
     <>
       <h2>Events, as they happen</h2>
-      <Table label="Events" rows={hub.events} columns={COLUMNS} ifEmpty="Nothing has happened yet." />
+      <Table label="Events" rows={hub.events} columns={EVENT_COLUMNS} ifEmpty="Nothing has happened yet." />
     </>
   );
 }

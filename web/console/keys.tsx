@@ -70,7 +70,7 @@ function Register({ show }: Pick<ViewProps, 'show'>) {
       <Field label="Identity" name="identity" hint="Such as ci" />
       <label>
         Public key
-        <textarea class="mono" name="key" rows={4} placeholder="PEM, or an ssh-rsa line" />
+        <textarea class="mono" name="key" rows={4} placeholder="PEM, or a .pub file from ssh-keygen" />
       </label>
       <GrantFields />
     </Dialog>
@@ -87,7 +87,7 @@ export function Keys({ hub, mayChange, show: showDialog }: ViewProps) {
   const cause = `${dialogs} ${hub.events.find(({ type }) => type.startsWith('key.'))?.index}`;
   const keys = useList<KeyEntity>('engine/key/', cause);
   const invitations = useList<InvitationEntity>('engine/invitation/', cause);
-  const action = { heading: '', width: 8, class: 'number' };
+  const action = { heading: '', width: 9, class: 'number' };
   const keyColumns: Column<KeyEntity>[] = [
     { heading: 'Identity', cell: ({ identity }) => identity },
     ...GRANT_COLUMNS,

@@ -9,6 +9,7 @@ import { LiveHub } from './live-hub.ts';
 import { Proxies } from './proxies.tsx';
 import { SecureTunnels } from './secure-tunnels.tsx';
 import { enterByLink, SignIn } from './sign-in.tsx';
+import { TunnelPage } from './tunnel.tsx';
 import './console.css';
 
 const VIEWS = { Proxies, Keys, 'Secure tunnels': SecureTunnels, Events };
@@ -28,21 +29,37 @@ function useLiveHub(): LiveHub {
   return hub;
 }
 
+const slugOf = (name: ViewName): string => name.toLowerCase().replace(' ', '-');
+
+/** Kept in the address, so that a reload and the back button keep it too. */
+function usePlace(): string {
+  const [, redraw] = useState(0);
+  useEffect(() => {
+    const onChange = ({ timeStamp }: Event) => redraw(timeStamp);
+    addEventListener('hashchange', onChange);
+    return () => removeEventListener('hashchange', onChange);
+  }, []);
+  return location.hash.slice(1);
+}
+
 function Console() {
   const hub = useLiveHub();
   const [caller, setCaller] = useState<CallerEntity>();
-  const [name, setName] = useState<ViewName>('Proxies');
+  const place = usePlace();
   const [dialog, setDialog] = useState<VNode>();
   // Asked again once a hub that was away has answered.
   useEffect(() => void call<CallerEntity>('GET', 'auth/inspect/').then(setCaller, () => {}), [hub.isLoaded]);
 
   const { identity, permissions = [] } = caller ?? {};
   const names = (Object.keys(VIEWS) as ViewName[]).filter((each) => each !== 'Keys' || permissions.includes('MASTER'));
+  const name = names.find((each) => slugOf(each) === place) ?? 'Proxies';
+  const [, tunnel] = /^tunnel\/(\w+)$/.exec(place) ?? [];
   const View = VIEWS[name];
+  const props = { hub, mayChange: caller !== undefined && !permissions.includes('READ_ONLY'), show: setDialog };
   return (
     <>
       <TopBar page="console">
-        <Tabs label="Views" names={names} chosen={name} onChoose={setName} />
+        <Tabs label="Views" names={names} chosen={name} onChoose={(chosen) => location.assign(`#${slugOf(chosen)}`)} />
         <div class="bar grow number">
           <span class="grow clip muted">{identity}</span>
           <button type="button" class="quiet" onClick={() => storeToken(null)}>
@@ -52,7 +69,7 @@ function Console() {
       </TopBar>
       <main class="view">
         <Problem>{hub.problem}</Problem>
-        <View hub={hub} mayChange={caller !== undefined && !permissions.includes('READ_ONLY')} show={setDialog} />
+        {tunnel ? <TunnelPage {...props} identity={tunnel} /> : <View {...props} />}
       </main>
       {dialog}
     </>

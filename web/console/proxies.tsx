@@ -1,6 +1,6 @@
 import { useState } from 'preact/hooks';
 import { type ProxyEntity, type ProxyWithCredentials, totalOf } from '../../protocol/entities.ts';
-import { formatBytes, formatFullest } from '../../protocol/helpers/format.ts';
+import { formatBytes, formatFullest, formatTerms } from '../../protocol/helpers/format.ts';
 import { Command, Dialog, Dot, Field } from '../shared/ui.tsx';
 import { call, listAll } from './api.ts';
 import { Chart, peakOf } from './chart.tsx';
@@ -107,17 +107,20 @@ function columnsFor({ hub, mayChange, show }: ViewProps): Column<ProxyEntity>[] 
   return [
     {
       heading: 'Name',
-      cell: ({ name, url, status }) => (
+      cell: ({ name, identity, status }) => (
         <>
           <Dot on={status === 'connected'} label={status} />
-          <a href={url} target="_blank" rel="noreferrer">
-            {name}
-          </a>
+          <a href={`#tunnel/${identity}`}>{name}</a>
         </>
       ),
     },
-    { heading: 'Owner', class: 'wide muted', cell: ({ owner }) => owner },
-    { heading: 'Activity', width: 12, class: 'wide', cell: activityOf },
+    {
+      heading: 'Kind and guards',
+      class: 'wide muted',
+      cell: (proxy) => <span title={formatTerms(proxy)}>{formatTerms(proxy)}</span>,
+    },
+    { heading: 'Owner', width: 8, class: 'wide muted', cell: ({ owner }) => owner },
+    { heading: 'Activity', width: 9, class: 'wide', cell: activityOf },
     { heading: 'From visitors', width: 8, class: 'wide number', cell: ({ traffic }) => formatBytes(traffic.user_read) },
     { heading: 'To visitors', width: 7, class: 'number', cell: ({ traffic }) => formatBytes(traffic.user_write) },
     {

@@ -1,5 +1,5 @@
 import type { CaptureDetail, HeaderPairs, ReplayEdits } from '../../protocol/inspector/entities.ts';
-import { contentTypeOf, MASK, maskBody, maskHeaders, maskQuery } from '../../protocol/inspector/mask.ts';
+import { contentTypeOf, MASK, maskBody, maskHeaders, maskQuery, unmask } from '../../protocol/inspector/mask.ts';
 import { Dialog, Field } from '../shared/ui.tsx';
 import { fromBase64, textOf } from './bodies.ts';
 
@@ -33,15 +33,17 @@ export function ReplayDialog({ capture, reveal, onReplay, onClose }: Props) {
   function submit(field: (name: string) => string): Promise<void> {
     const edits: ReplayEdits = {
       method: field('method').trim().toUpperCase(),
-      path: field('path') === shown.path ? undefined : field('path').trim(),
+      path: field('path') === shown.path ? undefined : unmask(field('path').trim(), shown.path, capture.path),
       headers: field('headers')
         .split(/\r?\n/)
         .filter((line) => line.trim())
         .map(parseHeader),
-      body: sameLines(field('body'), shown.body) ? undefined : field('body').replaceAll('\r\n', '\n'),
+      body: sameLines(field('body'), shown.body)
+        ? undefined
+        : unmask(field('body').replaceAll('\r\n', '\n'), shown.body, text ?? ''),
     };
     if (!reveal && JSON.stringify(edits).includes(MASK)) {
-      throw new Error('You changed a part that has masked credentials in it. Reveal them first.');
+      throw new Error('You changed a masked credential, or its name. Reveal credentials first, or type it whole.');
     }
     return onReplay(edits);
   }

@@ -33,7 +33,12 @@ export function RequestList({ captures, chosenId, reveal, showsTunnel, onChoose 
     <ul aria-label="Requests">
       {captures.map((capture, at) => {
         const { id, status, method, path, kind, isReplay, tunnel, durationMs, responseBytes } = capture;
-        const tags = [showsTunnel && tunnel, isReplay && 'replay', kind !== 'http' && kind].filter(Boolean);
+        const tags = [
+          showsTunnel && tunnel,
+          isReplay && 'replay',
+          capture.refusal && 'refused',
+          kind !== 'http' && kind,
+        ].filter(Boolean);
         return (
           <li key={id}>
             <button

@@ -7,7 +7,7 @@ import { wholeLength } from '../../../protocol/link/compression.ts';
 import { type Frame, FrameType, isSequenced, linkFrame } from '../../../protocol/link/frames.ts';
 import { BRIDGE_KEY_HEADER, CLAIM_HEADER, linkPath } from '../../../protocol/link/handshake.ts';
 import { RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
-import { Greeting, Offer } from '../../../protocol/link/messages.ts';
+import { Greeting, Offer, Refused } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
 import { Backoff } from '../base/backoff.ts';
 import { PortspanError } from '../base/errors.ts';
@@ -27,6 +27,8 @@ const DRAIN_ANSWER_TIMEOUT_MS = 2_000;
 export class Bridge {
   state: LinkState = 'connecting';
   url = '';
+  /** What the hub said on the first link. */
+  firstWelcome: Greeting | undefined;
   /** Bytes from and to the hub. */
   readonly traffic = { down: 0, up: 0 };
   readonly #events: EventEmitter<TunnelEvents>;
@@ -143,6 +145,9 @@ export class Bridge {
       this.#resume(Greeting.decode(frame.payload));
     } else if (frame.type === FrameType.Drain) {
       this.#confirmDrain();
+    } else if (frame.type === FrameType.Refused) {
+      const { method, path, reason, status, untold } = Refused.decode(frame.payload);
+      this.#events.emit('refused', { method, path, reason, status, untold });
     } else if (frame.type === FrameType.Offer) {
       this.#service.onOffer?.(Offer.decode(frame.payload));
     } else {
@@ -156,6 +161,7 @@ export class Bridge {
     const problem = featureProblem(this.#hello.needs ?? [], welcome.features);
     if (problem) return void this.stop(new PortspanError('hub-too-old', `${problem}.`));
     this.#welcomed = true;
+    this.firstWelcome ??= welcome;
     this.#joinedAt = welcome.joinedAt ?? 0;
     this.url = welcome.url ?? '';
     this.#clearTimer('resume');

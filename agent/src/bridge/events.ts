@@ -19,7 +19,20 @@ export interface ConnectionSummary {
   error?: string;
 }
 
+/** A visitor that a guard turned away at the hub. */
+export interface RefusalSummary {
+  method: string;
+  /** Without its query. */
+  path: string;
+  /** Such as `signature-not-valid`. */
+  reason: string;
+  status: number;
+  /** In a flood, how many others were turned away since the last of these. */
+  untold: number;
+}
+
 export interface TunnelEvents {
+  refused: [refusal: RefusalSummary];
   state: [state: LinkState, reason?: string];
   /** The round trip to the hub, measured at each heartbeat. */
   latency: [milliseconds: number];

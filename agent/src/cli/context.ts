@@ -1,11 +1,14 @@
+import { isatty } from 'node:tty';
 import { type Command, Option } from 'commander';
 import { Client } from '../client/client.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { localAgent } from '../daemon/find-agent.ts';
 import { LOG_LEVELS, type LogLevel, Output } from './output.ts';
+import { askSecret } from './prompt.ts';
 
 interface GlobalFlags {
   json?: boolean;
+  envFile?: string;
   logLevel?: LogLevel;
   configProfile?: string;
   connectionAddress?: string;
@@ -24,8 +27,14 @@ export class Context {
       .option('--connection-address <url>', 'the hub or agent (or CONNECTION_ADDRESS)')
       .option('--connection-key <file>', 'a private key to sign in with (or CONNECTION_KEY)')
       .option('--connection-token <token>', 'a token to use instead (or CONNECTION_TOKEN)')
+      .option('--env-file <file>', 'read variables from this file, such as .env')
       .option('--json', 'print JSON Lines')
       .addOption(new Option('--log-level <level>', 'how much to log').choices(LOG_LEVELS).default('info'));
+  }
+
+  async loadEnvFile(): Promise<void> {
+    const { envFile } = this.#program.opts<GlobalFlags>();
+    if (envFile) (await import('../spec/variables.ts')).loadEnvFile(envFile);
   }
 
   get output(): Output {
@@ -40,6 +49,7 @@ export class Context {
       address: flags.connectionAddress,
       key: flags.connectionKey,
       token: flags.connectionToken,
+      askPassphrase: isatty(0) ? askSecret : undefined,
       onWarning: (message) => this.output.log('warn', message),
     };
   }

@@ -1,13 +1,10 @@
-import { PortspanError } from '../base/errors.ts';
-import type { HttpTunnel } from '../http/http-tunnel.ts';
+import type { Companion } from '../companion/companion.ts';
+import type { ExposeOptions } from '../http/http-tunnel.ts';
 import type { TunnelSpec } from '../options/generated.ts';
-import type { TcpTunnel } from '../tcp/tcp-tunnel.ts';
-import { Companion } from './companion.ts';
-import { connectHint } from './connect-hint.ts';
 import type { Context } from './context.ts';
 import { parseCredentials } from './parse.ts';
 import { onInterrupt } from './signals.ts';
-import { TunnelView } from './tunnel-view.ts';
+import type { TunnelGroup } from './tunnel-group.ts';
 
 export interface ServeFlags {
   credentials?: string;
@@ -16,74 +13,83 @@ export interface ServeFlags {
   inspectPort?: number;
 }
 
-function announce(view: TunnelView, tunnel: HttpTunnel | TcpTunnel, inspector: string | undefined, qr?: boolean): void {
-  if ('secret' in tunnel) {
-    const command = connectHint(tunnel, tunnel.hub);
-    view.showReady(tunnel, {
-      extras: { secret: tunnel.secret, command },
-      notes: ['', 'At the other end, run:', command],
-    });
-  } else {
-    view.showReady(tunnel, { extras: { inspector }, notes: inspector ? [`Inspector: ${inspector}`] : [], qr });
-  }
+export interface Stage {
+  group: TunnelGroup;
+  base: ExposeOptions;
+  isInterrupted(): boolean;
+  /** Runs the command after `--`. */
+  startCommand(url: string): Promise<Companion>;
 }
 
-/** What `http`, `tcp` and `start` do: run tunnels until Ctrl-C, until the hub ends one, or until `command` exits. */
-export async function serve(
+/** Runs the tunnels that `open` starts until Ctrl-C, until the hub ends one, or until `command` exits. */
+export async function runTunnels(
   { output, connection }: Context,
-  specs: Map<string, TunnelSpec>,
   flags: ServeFlags,
-  command: string[] = [],
+  command: string[],
+  open: (stage: Stage) => Promise<unknown>,
 ): Promise<void> {
-  const [{ makeTunnel }, { Inspector }] = await Promise.all([
-    import('../spec/make-tunnel.ts'),
-    import('../inspector/inspector.ts'),
-  ]);
-  const credentials = parseCredentials(flags.credentials);
-  const tunnels = Array.from(specs, ([label, spec]) => makeTunnel(spec, { ...connection, credentials, label }));
+  const { TunnelGroup } = await import('./tunnel-group.ts');
+  const base = { ...connection, credentials: parseCredentials(flags.credentials) };
   // A status line would fight with the command's own output.
-  const view = new TunnelView(output, tunnels, command.length === 0);
-  const inspector = flags.inspect && tunnels.some((tunnel) => !('secret' in tunnel)) ? new Inspector() : undefined;
-  const closeAll = (force: boolean) => Promise.all(tunnels.map((tunnel) => tunnel.close({ force })));
+  const group = new TunnelGroup(output, base, command.length === 0);
   let companion: Companion | undefined;
   let interrupted = false;
   const stopListening = onInterrupt((force) => {
     interrupted = true;
-    if (force) void Promise.all([closeAll(true), companion?.stop(true)]).then(() => process.exit());
-    else void closeAll(false);
+    void group
+      .close(force)
+      .then(() => companion?.stop(force))
+      .then(() => force && process.exit());
     if (!force) output.log('info', 'Finishing the requests in progress. Press Ctrl-C again to quit now.');
   });
+  async function startCommand(url: string): Promise<Companion> {
+    const { Companion } = await import('../companion/companion.ts');
+    companion = new Companion(command, { PORTSPAN_URL: url }, [
+      'inherit',
+      output.json ? process.stderr : 'inherit',
+      'inherit',
+    ]);
+    companion.exited.catch(() => {});
+    return companion;
+  }
 
   try {
-    await inspector?.listen(flags.inspectPort);
-    for (const tunnel of tunnels) {
-      if (interrupted) return;
-      inspector?.watch(tunnel);
-      announce(view, await tunnel.open(), inspector?.url, flags.qr);
-      if (command.length > 0) companion = new Companion(command, tunnel.url, output.json);
-      else if ('checkUpstream' in tunnel) void tunnel.checkUpstream();
-    }
-    const code = await Promise.race([
-      Promise.all(tunnels.map(untilEnd)).then(() => 0),
-      ...(companion ? [companion.exited] : []),
-    ]);
+    await open({ group, base, startCommand, isInterrupted: () => interrupted });
+    const code = await Promise.race([group.ended.then(() => 0), ...(companion ? [companion.exited] : [])]);
     if (!interrupted) process.exitCode = code;
   } catch (error) {
     if (!interrupted) throw error;
   } finally {
-    await closeAll(false);
+    await group.close(false);
     await companion?.stop(false);
-    inspector?.close();
     stopListening();
   }
+}
 
-  /** Expiry was asked for, so it is no failure. */
-  async function untilEnd(tunnel: HttpTunnel | TcpTunnel): Promise<void> {
-    const error = await tunnel.closed;
-    if (error instanceof PortspanError && error.code === 'expired') {
-      output.log('info', `${tunnel.url}: ${error.message}`);
-    } else if (error) {
-      throw error;
+/** ngrok's users write a name of the hub's as a whole hostname. */
+export async function withOwnName(context: Context, spec: TunnelSpec): Promise<TunnelSpec> {
+  const [, name, parent] = /^([^.]+)\.(.+)$/.exec(spec.hostname?.toLowerCase() ?? '') ?? [];
+  const health = parent ? await (async () => context.client.healthcheck())().catch(() => undefined) : undefined;
+  return parent && parent === health?.domain && !spec.name ? { ...spec, name, hostname: undefined } : spec;
+}
+
+/** What `http`, `tcp` and `start` do. */
+export function serve(
+  context: Context,
+  specs: Map<string, TunnelSpec>,
+  flags: ServeFlags,
+  command: string[] = [],
+  more?: Partial<ExposeOptions>,
+): Promise<void> {
+  return runTunnels(context, flags, command, async ({ group, startCommand, isInterrupted }) => {
+    const tunnels = [];
+    for (const [label, spec] of specs) tunnels.push(group.add(await withOwnName(context, spec), { label, ...more }));
+    if (flags.inspect && tunnels.some(({ protocol }) => protocol === 'http')) await group.inspect(flags.inspectPort);
+    for (const tunnel of tunnels) {
+      if (isInterrupted()) return;
+      await group.open(tunnel, flags.qr);
+      if (command.length > 0) await startCommand(tunnel.url);
+      else if ('checkUpstream' in tunnel) void tunnel.checkUpstream();
     }
-  }
+  });
 }

@@ -1,7 +1,10 @@
 import { renderUnicodeCompact } from 'uqr';
-import { formatBytes, formatDuration } from '../../../protocol/helpers/format.ts';
+import { formatBytes, formatDuration, formatTerms } from '../../../protocol/helpers/format.ts';
 import type { LinkState, RequestSummary } from '../bridge/events.ts';
+import type { HttpTunnel } from '../http/http-tunnel.ts';
+import type { AnyTunnel } from '../spec/make-tunnel.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
+import { connectHint } from './connect-hint.ts';
 import { type Output, printable, type Style } from './output.ts';
 
 const STATUS_INTERVAL_MS = 250;
@@ -13,37 +16,52 @@ const STATE_STYLES: Record<LinkState, Style> = {
   closed: 'red',
 };
 
+function aboutHttp({ url }: HttpTunnel, inspector: string | undefined, qr?: boolean) {
+  const notes = [
+    ...(inspector ? [`Inspector: ${inspector}`] : []),
+    ...(qr ? ['', ...renderUnicodeCompact(url).split('\n')] : []),
+  ];
+  return { place: url, extras: { inspector }, notes };
+}
+
+/** It has no address that a browser could open. */
+function aboutPrivate(tunnel: Exclude<AnyTunnel, HttpTunnel>) {
+  const command = connectHint(tunnel, tunnel.hub);
+  return {
+    place: tunnel.name,
+    extras: { secret: tunnel.secret, command },
+    notes: ['', 'At the other end, run:', command],
+  };
+}
+
 /** What the terminal shows of running tunnels. */
 export class TunnelView {
   readonly #output: Output;
-  readonly #tunnels: Tunnel[];
+  readonly #tunnels: ReadonlySet<Tunnel>;
   #latency: number | undefined;
 
-  constructor(output: Output, tunnels: Tunnel[], showsStatus: boolean) {
+  constructor(output: Output, tunnels: ReadonlySet<Tunnel>, showsStatus: boolean) {
     this.#output = output;
     this.#tunnels = tunnels;
-    for (const tunnel of tunnels) this.#watch(tunnel);
     if (showsStatus && output.hasStatusLine) setInterval(() => this.#showStatus(), STATUS_INTERVAL_MS).unref();
   }
 
-  /** `extras` join the JSON record, and `notes` go below the URL. */
-  showReady(
-    tunnel: Tunnel,
-    { extras = {}, notes = [], qr }: { extras?: object; notes?: string[]; qr?: boolean },
-  ): void {
+  showReady(tunnel: AnyTunnel, { inspector, qr }: { inspector?: string; qr?: boolean }): void {
     const output = this.#output;
-    const { identity, name, url, target } = tunnel;
-    output.result({ event: 'ready', identity, name, url, target, ...extras }, () => {
-      const address = `${output.paint(['bold', 'cyan'], printable(url))} ${output.paint('dim', `→ ${printable(target)}`)}`;
-      const lines = [address, ...notes.map(printable), ...(qr ? ['', ...renderUnicodeCompact(url).split('\n')] : [])];
+    const { identity, name, url, target, protocol, guards } = tunnel;
+    const terms = { protocol, guards, expires_at: tunnel.expiresAt?.toISOString() ?? null };
+    const { place, extras, notes } = 'secret' in tunnel ? aboutPrivate(tunnel) : aboutHttp(tunnel, inspector, qr);
+    output.result({ event: 'ready', identity, name, url, target, ...extras, ...terms }, () => {
+      const address = `${output.paint(['bold', 'cyan'], printable(place))} ${output.paint('dim', `→ ${printable(target)}`)}`;
+      const lines = [address, output.paint('dim', formatTerms(terms)), ...notes.map(printable)];
       return `\n${lines.map((line) => `  ${line}`).join('\n')}\n`;
     });
     output.flush();
   }
 
-  #watch(tunnel: Tunnel): void {
+  watch(tunnel: Tunnel): void {
     const output = this.#output;
-    const label = () => (this.#tunnels.length > 1 ? `${tunnel.name || tunnel.target}: ` : '');
+    const label = () => (this.#tunnels.size > 1 ? `${tunnel.name || tunnel.target}: ` : '');
     let wasLost = false;
     tunnel.on('notice', (message) => output.log('warn', label() + message));
     tunnel.on('latency', (milliseconds) => {
@@ -59,6 +77,14 @@ export class TunnelView {
     });
     if (!output.wants('info')) return;
     tunnel.on('request', (request) => this.#showRequest(tunnel, request, label()));
+    tunnel.on('refused', ({ method, path, reason, status, untold }) => {
+      output.result({ event: 'refused', identity: tunnel.identity, method, path, reason, status, untold }, () => {
+        const text = printable(
+          `${method} ${path}  refused: ${reason.replaceAll('-', ' ')}${untold ? ` (and ${untold} more)` : ''}`,
+        );
+        return `${this.#time()}  ${output.paint('yellow', String(status))}  ${label()}${text}`;
+      });
+    });
     tunnel.on('connection', ({ fingerprint, durationMs, error }) => {
       const record = {
         event: 'connection',
@@ -96,16 +122,19 @@ export class TunnelView {
     });
   }
 
+  #time(): string {
+    return this.#output.paint('dim', new Date().toTimeString().slice(0, 8));
+  }
+
   #line(text: string, durationMs: number, fingerprint: string): string {
-    const time = this.#output.paint('dim', new Date().toTimeString().slice(0, 8));
-    return `${time}  ${text}  ${this.#output.paint('dim', `${formatDuration(durationMs)}  ${printable(fingerprint.slice(0, 8))}`)}`;
+    return `${this.#time()}  ${text}  ${this.#output.paint('dim', `${formatDuration(durationMs)}  ${printable(fingerprint.slice(0, 8))}`)}`;
   }
 
   #showStatus(): void {
     const output = this.#output;
-    const state = this.#tunnels.find((tunnel) => tunnel.state !== 'connected')?.state ?? 'connected';
+    const state = [...this.#tunnels].find((tunnel) => tunnel.state !== 'connected')?.state ?? 'connected';
     const sum = (direction: 'down' | 'up') =>
-      formatBytes(this.#tunnels.reduce((bytes, tunnel) => bytes + tunnel.traffic[direction], 0));
+      formatBytes([...this.#tunnels].reduce((bytes, tunnel) => bytes + tunnel.traffic[direction], 0));
     const latency = state === 'connected' && this.#latency !== undefined ? ` · ${formatDuration(this.#latency)}` : '';
     const figures = output.paint('dim', `${latency} · ↓ ${sum('down')} ↑ ${sum('up')}`);
     output.status(`${output.paint(STATE_STYLES[state], `● ${state}`)}${figures}`);

@@ -1,10 +1,10 @@
 import { createPublicKey, type KeyObject, sign } from 'node:crypto';
 import { decodeJwt } from 'jose/jwt/decode';
-import { fingerprintOf } from '../../../protocol/api/public-key.ts';
+import { digestFor, fingerprintOf } from '../../../protocol/api/public-key.ts';
 import { NONCE_PREFIX, noncePrefixFor } from '../../../protocol/api/sign-in-terms.ts';
 import type { ChallengeEntity, TokenEntity } from '../../../protocol/entities.ts';
 import { errorMessage, PortspanError } from '../base/errors.ts';
-import { loadPrivateKey } from '../home/key-files.ts';
+import { isInlineKey, loadPrivateKey, loadPublicKey } from '../home/key-files.ts';
 import type { ConnectionOptions } from './options.ts';
 import { type ApiRequest, hasStatus, readEntity, sendRequest } from './request.ts';
 import type { Settings } from './settings.ts';
@@ -38,7 +38,7 @@ export class Authenticator {
   }
 
   async signIn(lifetimeSeconds?: number): Promise<TokenEntity> {
-    const key = this.#loadKey();
+    const key = await this.#loadKey();
     const { identity, nonce } = await this.#call<ChallengeEntity>('/api/auth/challenge/', { method: 'GET' });
     const isForAnother =
       nonce.startsWith(NONCE_PREFIX) && !nonce.startsWith(noncePrefixFor(new URL(this.#settings.address).host));
@@ -47,7 +47,7 @@ export class Authenticator {
       const message = `${this.#settings.address} asked for a signature meant for another host. A proxy in front of it must keep the Host header.`;
       throw new PortspanError('wrong-challenge', message);
     }
-    const signature = sign('sha256', Buffer.from(nonce), key).toString('base64');
+    const signature = sign(digestFor(key), Buffer.from(nonce), key).toString('base64');
     return this.#call('/api/auth/verify/', {
       method: 'POST',
       body: { identity, signature, expires_in: lifetimeSeconds },
@@ -66,12 +66,12 @@ export class Authenticator {
   async #firstToken(): Promise<string | undefined> {
     const { token, storedToken } = this.#settings;
     if (token || !this.hasKey) return token ?? storedToken;
-    const isUsable = storedToken && this.#looksUsable(storedToken) && (await this.#isAccepted(storedToken));
+    const isUsable = storedToken && (await this.#looksUsable(storedToken)) && (await this.#isAccepted(storedToken));
     return isUsable ? storedToken : this.#signInAndStore();
   }
 
-  #looksUsable(token: string): boolean {
-    const fingerprint = fingerprintOf(createPublicKey(this.#loadKey()));
+  async #looksUsable(token: string): Promise<boolean> {
+    const fingerprint = fingerprintOf(await this.#publicKey());
     try {
       const claims = decodeJwt(token);
       return (
@@ -103,8 +103,17 @@ export class Authenticator {
     return token;
   }
 
-  #loadKey(): KeyObject {
-    this.#key ??= loadPrivateKey(this.#settings.key ?? '', this.#options.onWarning);
+  /** From the .pub file where the key has a passphrase, which a good token then spares the user. */
+  async #publicKey(): Promise<KeyObject> {
+    const { key: source = '' } = this.#settings;
+    this.#key ??= await loadPrivateKey(source, { onWarning: this.#options.onWarning }).catch(() => undefined);
+    const pem =
+      this.#key || isInlineKey(source) ? undefined : await loadPublicKey(`${source}.pub`).catch(() => undefined);
+    return createPublicKey(pem ?? (await this.#loadKey()));
+  }
+
+  async #loadKey(): Promise<KeyObject> {
+    this.#key ??= await loadPrivateKey(this.#settings.key ?? '', this.#options);
     return this.#key;
   }
 

@@ -11,7 +11,7 @@ import { Profile } from '../home/profile.ts';
 import { Authenticator } from './authenticator.ts';
 import { Client } from './client.ts';
 import type { ConnectionOptions } from './options.ts';
-import { ApiError } from './request.ts';
+import { ApiError, hasStatus } from './request.ts';
 
 export interface LoginOptions extends Omit<ConnectionOptions, 'token'> {
   address: string;
@@ -33,17 +33,19 @@ export async function login(options: LoginOptions): Promise<KeyEntity> {
   const identity = options.identity ?? `${hostname().replace(/\W+/g, '-').replace(/^-/, '').slice(0, 40)}-${suffix}`;
   const given = options.key && (isInlineKey(options.key) ? options.key : resolve(expandTilde(options.key)));
   const source = given || homePath('keys', `${profile.name}-${suffix}.pem`);
-  if (given) loadPrivateKey(given);
+  if (given) await loadPrivateKey(given, { askPassphrase: options.askPassphrase });
   else generateKeyFiles(source);
 
-  const key = loadPublicKey(source);
+  const key = await loadPublicKey(source);
   const registering = secret.startsWith(INVITATION_PREFIX)
     ? client.invitations.redeem({ code: secret, identity, key })
     : client.keys.register({ identity, key, permissions: ['MASTER'] });
   const registered = await registering.catch((error) => {
     // Without a clear no, the key may be registered after all, and is kept.
     if (!given && error instanceof ApiError) for (const path of [source, `${source}.pub`]) rmSync(path);
-    throw error;
+    if (!hasStatus(error, 401) || secret.startsWith(INVITATION_PREFIX)) throw error;
+    const detail = `${client.address} does not take this token. Copy the admin token again, or ask its admin for an invitation.`;
+    throw new ApiError({ code: 401, message: 'Unauthorized', detail });
   });
 
   const weakness = weaknessOf(secret, 'The admin token');

@@ -3,10 +3,12 @@ export interface ConnectionOptions {
   address?: string;
   /** The admin token, a gateway token, or a token from `portspan engine token`. */
   token?: string;
-  /** An RSA private key: its path, or its PEM. */
+  /** An Ed25519 or RSA private key: its path, or its text. */
   key?: string;
   /** The profile's name; `default` if not given. */
   profile?: string;
   signal?: AbortSignal;
   onWarning?(message: string): void;
+  /** For a key that has one. */
+  askPassphrase?(question: string): Promise<string>;
 }

@@ -6,7 +6,7 @@ import { errorMessage, PortspanError } from '../base/errors.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { hasStatus } from '../client/request.ts';
 import type { TunnelSpec } from '../options/generated.ts';
-import { makeTunnel } from '../spec/make-tunnel.ts';
+import { type AnyTunnel, makeTunnel } from '../spec/make-tunnel.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import { parseExpiry } from '../tunnel/guard-rules.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
@@ -22,7 +22,12 @@ const nameOf = (spec: TunnelSpec): string => spec.hostname ?? spec.name ?? '';
 function pinDown(spec: TunnelSpec): TunnelSpec {
   try {
     const expires = spec.expires && new Date(parseExpiry(spec.expires)).toISOString();
-    return { ...spec, name: spec.name ?? (spec.hostname ? undefined : generateIdentity()), expires };
+    return {
+      ...spec,
+      name: spec.name ?? (spec.hostname ? undefined : generateIdentity()),
+      expires,
+      new_url: undefined,
+    };
   } catch (error) {
     throw new Failure(400, errorMessage(error));
   }
@@ -72,7 +77,8 @@ export class SavedBridges {
       throw new Failure(429, `There are ${MAX_BRIDGES} bridges. Remove some.`);
     }
     this.#state.checkWritable();
-    const { url, target } = await this.#openNow(spec);
+    const tunnel = await this.#openNow(spec);
+    const { url, target } = tunnel;
     const { lastIndex, bridges } = this.#state.data;
     const saved = {
       index: lastIndex + 1,
@@ -90,7 +96,12 @@ export class SavedBridges {
       this.#close(identity);
       throw error;
     }
-    return this.#describeWithSecret(saved);
+    const notices: string[] = [];
+    const hear = (message: string) => void notices.push(message);
+    tunnel.on('notice', hear);
+    await ('checkUpstream' in tunnel ? tunnel.checkUpstream() : tunnel.checkPort());
+    tunnel.off('notice', hear);
+    return { ...this.#describeWithSecret(saved), notice: notices.join(' ') || undefined };
   }
 
   async connect(subject: string, serial?: string): Promise<BridgeEntity> {
@@ -139,7 +150,7 @@ export class SavedBridges {
   }
 
   /** For a caller who waits, and so needs an answer even if the hub gives none. */
-  async #openNow(spec: TunnelSpec): Promise<Tunnel> {
+  async #openNow(spec: TunnelSpec): Promise<AnyTunnel> {
     const controller = new AbortController();
     const timer = setTimeout(() => controller.abort(new Error('The hub did not answer. Try again.')), OPEN_TIMEOUT_MS);
     try {
@@ -153,11 +164,14 @@ export class SavedBridges {
     }
   }
 
-  async #open(spec: TunnelSpec, signal?: AbortSignal): Promise<Tunnel> {
+  async #open(spec: TunnelSpec, signal?: AbortSignal): Promise<AnyTunnel> {
     const identity = identityOfName(nameOf(spec));
-    const tunnel = makeTunnel(spec, { ...this.#connection, signal, offLimits });
+    const tunnel: Tunnel = makeTunnel(spec, { ...this.#connection, askPassphrase: undefined, signal, offLimits });
     this.#running.set(identity, tunnel);
     tunnel.on('notice', (message) => this.#log(`${nameOf(spec)}: ${message}`));
+    tunnel.on('refused', ({ method, path, reason }) =>
+      this.#log(`${nameOf(spec)}: refused ${method} ${path} (${reason})`),
+    );
     tunnel.on('state', (state, reason) => this.#log(`${nameOf(spec)}: ${state}${reason ? ` (${reason})` : ''}`));
     tunnel.once('close', (error) => {
       this.#draining.delete(tunnel);
@@ -166,7 +180,7 @@ export class SavedBridges {
       // Ended by the hub: coming back at the next start could take the name from its new user.
       if (error) this.#note(identity, { enabled: false, error: error.message });
     });
-    return tunnel.open();
+    return (await tunnel.open()) as AnyTunnel;
   }
 
   #close(identity: string): void {

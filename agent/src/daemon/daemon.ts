@@ -17,7 +17,7 @@ import { resolveSettings } from '../client/settings.ts';
 import { leaveNote } from '../home/process-notes.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
 import { SavedBridges } from './bridges.ts';
-import { type DaemonPaths, daemonPaths, isRunning, prepareFolders } from './paths.ts';
+import { type DaemonPaths, daemonPaths, isPipe, isRunning, prepareFolders } from './paths.ts';
 import { daemonRoutes } from './routes.ts';
 import { DaemonState } from './state.ts';
 
@@ -136,11 +136,12 @@ export class Daemon {
         },
       ),
     );
-    if (where.path) rmSync(where.path, { force: true });
+    const file = where.path && !isPipe(where.path) && where.path;
+    if (file) rmSync(file, { force: true });
     await once(server.listen(where), 'listening').catch((error) => {
       throw new PortspanError('listen', `Cannot listen (${errorMessage(error)}). Give --listen another port.`);
     });
-    if (where.path) chmodSync(where.path, 0o600);
+    if (file) chmodSync(file, 0o600);
     this.#servers.push(server);
     return server;
   }

@@ -15,6 +15,7 @@ export function startDetached(command: string[], env: NodeJS.ProcessEnv, paths: 
   const [program = '', ...args] = command;
   const child = spawn(program, args, {
     detached: true,
+    windowsHide: true,
     env: { ...process.env, ...env },
     stdio: ['ignore', log, log, 'ipc'],
   });

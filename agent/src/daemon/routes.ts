@@ -18,7 +18,7 @@ const Bridge = z.object({
   error: z.string().nullable(),
 });
 
-const BridgeWithSecret = Bridge.extend({ secret: z.string().optional() });
+const BridgeWithSecret = Bridge.extend({ secret: z.string().optional(), notice: z.string().optional() });
 
 const Stat = z.object({
   pid: z.int(),

@@ -1,4 +1,6 @@
 /** Files that have the system start the agent at sign-in, and again if it fails. */
+import { cpSync, writeFileSync } from 'node:fs';
+import { basename, dirname, join } from 'node:path';
 
 export interface ServiceDescription {
   profile: string;
@@ -46,3 +48,11 @@ export const launchdPlist = ({ profile, command, home, log }: ServiceDescription
   <dict><key>SuccessfulExit</key><false/></dict>
 </dict>
 </plist>`;
+
+/** npx may clear its cache at any time, so a service gets a copy of the program that was run from there. */
+export function lastingCopyOf(program: string, folder: string): string {
+  if (!/[/\\](_npx|dlx)[/\\]/.test(program)) return program;
+  cpSync(dirname(program), join(folder, 'program'), { recursive: true });
+  writeFileSync(join(folder, 'program', 'package.json'), '{"type":"module"}\n');
+  return join(folder, 'program', basename(program));
+}

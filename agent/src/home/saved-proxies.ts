@@ -1,4 +1,6 @@
 import { createHash } from 'node:crypto';
+import { existsSync, readdirSync } from 'node:fs';
+import { join } from 'node:path';
 import type { Credentials } from '../../../protocol/authorization.ts';
 import { checkWritable, homePath, readStored, writeStored } from './files.ts';
 
@@ -13,6 +15,15 @@ interface SavedProxy extends ProxyAccess {
   hub: string;
   /** What the proxy was made for: its name, or the upstream of an unnamed tunnel. */
   purpose: string;
+}
+
+/** Their names stay, so that the URLs come back after the next login. */
+export function forgetCredentials(hub: string): void {
+  const folder = homePath('proxies');
+  for (const file of existsSync(folder) ? readdirSync(folder).filter((name) => name.endsWith('.json')) : []) {
+    const saved = readStored<SavedProxy>(join(folder, file), 1);
+    if (saved?.hub === hub) writeStored(join(folder, file), Object.assign(saved, { password: 'forgotten' }));
+  }
 }
 
 /** The proxy that a tunnel had last time, which is what keeps its URL the same. */

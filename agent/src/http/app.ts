@@ -22,6 +22,10 @@ export function appAt(
   const upstream = new Upstream(target, options, { notify: tunnel.notify, onLoss: () => translator.interrupted() });
   const ask: Ask = (path, headers, timeoutMs) =>
     probe(() => upstream.dialer.dial(), toNodeHeader(path), tunnel.editRequest(headers).map(toNodeHeader), timeoutMs);
-  const translator = new Translator(target, options.hostHeader ?? 'auto', { ...tunnel, clock: nodeClock, probe: ask });
+  const translator = new Translator(
+    target,
+    options.hostHeader === 'preserve' ? 'keep' : (options.hostHeader ?? 'auto'),
+    { ...tunnel, clock: nodeClock, probe: ask },
+  );
   return { upstream, translator };
 }

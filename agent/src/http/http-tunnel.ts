@@ -1,9 +1,12 @@
+import { existsSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
 import type { HttpOptions } from '../options/generated.ts';
 import { keepsStrangersOut } from '../tunnel/guard-rules.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel/tunnel.ts';
 import { Router } from '../upstream/router.ts';
-import { requireTarget } from '../upstream/target.ts';
+import { type FetchHandler, requireTarget } from '../upstream/target.ts';
+import { HANDLER } from '../upstream/upstream.ts';
 import { type App, appAt } from './app.ts';
 import { headerEdit } from './header-edits.ts';
 import { HttpService, type StartRecording } from './http-service.ts';
@@ -12,24 +15,31 @@ import { sendLocally } from './local-request.ts';
 export interface ExposeOptions extends TunnelOptions, HttpOptions {
   /** A port on this machine. */
   port?: number;
-  /** Instead of `port`: `host:3000`, `https://host:port`, or the path of a Unix socket or a folder. */
+  /** Instead of `port`: `host:3000`, `https://host:port`, or the path of a Unix socket, a folder or a file. */
   target?: string;
+  /** Instead of either: a handler, which is served with no port. */
+  fetch?: FetchHandler;
 }
 
 /** A tunnel for HTTP and WebSockets. Make one yourself, rather than with `expose`, to hear its first events. */
 export class HttpTunnel extends Tunnel {
+  readonly protocol = 'http';
+  readonly #lists: boolean;
   readonly #router: Router<App>;
   readonly #service: HttpService;
 
   constructor(options: ExposeOptions) {
-    super(options);
+    super(options.fetch ? { purpose: `fetch ${process.cwd()}`, ...options } : options);
+    this.#lists = options.list ?? false;
     const tunnel = {
       editRequest: headerEdit(options.requestHeaders, options.removeRequestHeaders),
       publicUrl: () => this.url,
       isGuarded: keepsStrangersOut(options),
       notify: (message: string) => this.emit('notice', message),
     };
-    this.#router = new Router(requireTarget(options), options.routes ?? {}, (to) => appAt(to, options, tunnel));
+    this.#router = new Router(options.fetch ? HANDLER : requireTarget(options), options.routes ?? {}, (to) =>
+      appAt(to, options, tunnel),
+    );
     this.#service = new HttpService(this.#router, {
       editRequest: tunnel.editRequest,
       editResponse: headerEdit(options.responseHeaders, options.removeResponseHeaders),
@@ -54,6 +64,11 @@ export class HttpTunnel extends Tunnel {
         (error) => dialer.complain(error),
       );
     await Promise.all(this.#router.all.map(check));
+    const { target } = this.#router.fallback.upstream;
+    const isFolder = target.kind === 'folder' && statSync(target.path, { throwIfNoEntry: false })?.isDirectory();
+    if (isFolder && !this.#lists && !existsSync(join(target.path, 'index.html'))) {
+      this.emit('notice', `${target.path} has no index.html, so its address shows nothing. --list shows its files.`);
+    }
   }
 
   /** @internal */

@@ -2,8 +2,9 @@ import type { HeaderList } from '../../../protocol/headers.ts';
 import { MIN_COMPRESSED_BYTES } from '../../../protocol/link/compression.ts';
 import { EMPTY, FrameType } from '../../../protocol/link/frames.ts';
 import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
-import { ResponseHead } from '../../../protocol/link/messages.ts';
+import { ResponseHead, UNTRUSTED_UPSTREAM } from '../../../protocol/link/messages.ts';
 import type { Stream } from '../../../protocol/link/stream.ts';
+import { isTlsError } from '../base/errors.ts';
 import type { Exchange } from './exchange.ts';
 import type { ResponseSink } from './response-sink.ts';
 
@@ -56,7 +57,7 @@ export class ResponseWriter implements ResponseSink {
   /** The visitor gets what has come so far, and then an error. */
   fail(error: unknown): void {
     this.release();
-    this.#stream.write(FrameType.Fail, EMPTY, true);
+    this.#stream.write(FrameType.Fail, isTlsError(error) ? UNTRUSTED_UPSTREAM : EMPTY, true);
     const { recorder, app } = this.#exchange;
     const problem = app.upstream.dialer.complain(error);
     if (!this.started) recorder?.responseHead(BAD_GATEWAY, '', []);

@@ -11,7 +11,7 @@ import { MAX_BODY_BYTES } from './capture.ts';
 import type { CaptureStore } from './capture-store.ts';
 import { detailOf, matchesSearch } from './detail.ts';
 import { harOf } from './har.ts';
-import { ngrokApi, requireCapture } from './ngrok-api.ts';
+import { ngrokApi, requireCapture, type TunnelControl } from './ngrok-api.ts';
 import { replay } from './replay.ts';
 
 /** The page asks for the next change. Looking for one now and then keeps any work off the tunnel's path. */
@@ -35,7 +35,7 @@ function distrustOf({ req }: Context): string | undefined {
     : undefined;
 }
 
-export function inspectorApp(store: CaptureStore, openTunnels: () => Tunnel[]): Hono {
+export function inspectorApp(store: CaptureStore, openTunnels: () => Tunnel[], control?: TunnelControl): Hono {
   const search = (context: Context) =>
     store.all.filter((capture) => matchesSearch(capture, context.req.query('search') ?? ''));
 
@@ -48,7 +48,7 @@ export function inspectorApp(store: CaptureStore, openTunnels: () => Tunnel[]): 
       context.header('cache-control', 'no-store');
     })
     .post('*', bodyLimit({ maxSize: 8 * MAX_BODY_BYTES }))
-    .route('/api', ngrokApi(store, openTunnels))
+    .route('/api', ngrokApi(store, openTunnels, control))
     .get('/api/captures', async (context) => {
       const known = Number(context.req.query('after'));
       for (let waited = 0; store.revision === known && waited < MAX_WAIT_MS; waited += POLL_MS) {

@@ -1,10 +1,13 @@
+import { randomUUID } from 'node:crypto';
 import { MiB } from '../../../protocol/link/limits.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
+import type { RefusalSummary } from '../bridge/events.ts';
 import type { HttpTunnel } from '../http/http-tunnel.ts';
 import type { Recorder } from '../http/recorder.ts';
 import { Capture, sizeOf } from './capture.ts';
 
 const MAX_CAPTURES = 500;
+const MAX_REFUSALS = 50;
 const MAX_HELD_BYTES = 48 * MiB;
 
 /** What a live exchange holds of its capture, so that one which is dropped from the store is really freed. */
@@ -48,7 +51,7 @@ export class CaptureStore {
     return this.#taps.find(({ capture }) => capture?.id === id)?.capture;
   }
 
-  begin(tunnel: HttpTunnel, head: RequestHead, isReplay: boolean): Recorder {
+  begin(tunnel: HttpTunnel, head: RequestHead, isReplay: boolean): Tap {
     const tap = new Tap();
     tap.capture = new Capture(tunnel, head, isReplay, this.#onChange);
     this.#taps.push(tap);
@@ -56,8 +59,22 @@ export class CaptureStore {
     return tap;
   }
 
+  /** The hub tells nothing but the method and the path. So few are kept that a flood cannot push out real requests. */
+  addRefusal(tunnel: HttpTunnel, { method, path, reason, status }: RefusalSummary): void {
+    const [oldest, ...others] = this.#taps.filter(({ capture }) => capture?.refusal);
+    if (oldest && others.length + 1 >= MAX_REFUSALS) this.#drop(oldest);
+    const tap = this.begin(
+      tunnel,
+      { fingerprint: randomUUID(), method, target: path, headers: [], websocket: false },
+      false,
+    );
+    tap.responseHead(status, '', []);
+    tap.end(`Refused by the hub: ${reason.replaceAll('-', ' ')}. It never reached this machine.`);
+    if (tap.capture) tap.capture.refusal = reason;
+  }
+
   clear(): void {
-    while (this.#taps.length > 0) this.#dropOldest();
+    while (this.#taps.length > 0) this.#drop();
     this.revision++;
   }
 
@@ -65,11 +82,11 @@ export class CaptureStore {
     capture.revision = ++this.revision;
     capture.heldBytes += addedBytes;
     this.#heldBytes += addedBytes;
-    while (this.#taps.length > MAX_CAPTURES || this.#heldBytes > MAX_HELD_BYTES) this.#dropOldest();
+    while (this.#taps.length > MAX_CAPTURES || this.#heldBytes > MAX_HELD_BYTES) this.#drop();
   };
 
-  #dropOldest(): void {
-    const tap = this.#taps.shift();
+  #drop(tap = this.#taps[0]): void {
+    if (tap) this.#taps.splice(this.#taps.indexOf(tap), 1);
     this.#heldBytes -= tap?.capture?.heldBytes ?? 0;
     if (tap) tap.capture = undefined;
   }

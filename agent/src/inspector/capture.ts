@@ -68,6 +68,7 @@ export class Capture implements Recorder {
   waitedMs: number | undefined;
   durationMs: number | undefined;
   error: string | undefined;
+  refusal: string | undefined;
   revision = 0;
   heldBytes = 0;
   readonly #start = performance.now();
@@ -99,6 +100,7 @@ export class Capture implements Recorder {
     const kind = status === 101 ? 'websocket' : isEvents ? 'events' : 'http';
     const about = {
       tunnel: this.tunnel.name,
+      refusal: this.refusal,
       method: head.method,
       path: head.target,
       responseBytes: this.response.size,

@@ -6,6 +6,7 @@ import { leaveNote } from '../home/process-notes.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
 import { CaptureStore } from './capture-store.ts';
+import type { TunnelControl } from './ngrok-api.ts';
 
 const USUAL_PORT = 4040;
 const PORTS_TO_TRY = 100;
@@ -13,6 +14,8 @@ const PORTS_TO_TRY = 100;
 /** A local page that shows, and can replay, what passes through some tunnels. */
 export class Inspector implements AsyncDisposable {
   url = '';
+  /** @internal Lets scripts start and stop tunnels. */
+  control: TunnelControl | undefined;
   readonly #store = new CaptureStore();
   readonly #tunnels = new Set<Tunnel>();
   readonly #server = createServer();
@@ -20,7 +23,10 @@ export class Inspector implements AsyncDisposable {
   /** Call it before the tunnel opens, so that no request is missed. */
   watch(tunnel: Tunnel): this {
     this.#tunnels.add(tunnel);
-    if (tunnel instanceof HttpTunnel) tunnel.record((head, isReplay) => this.#store.begin(tunnel, head, isReplay));
+    tunnel.once('close', () => this.#tunnels.delete(tunnel));
+    if (!(tunnel instanceof HttpTunnel)) return this;
+    tunnel.record((head, isReplay) => this.#store.begin(tunnel, head, isReplay));
+    tunnel.on('refused', (refusal) => this.#store.addRefusal(tunnel, refusal));
     return this;
   }
 
@@ -30,8 +36,10 @@ export class Inspector implements AsyncDisposable {
       import('@hono/node-server'),
       import('./app.ts'),
     ]);
-    const app = inspectorApp(this.#store, () =>
-      [...this.#tunnels].filter(({ name, state }) => name && state !== 'closed'),
+    const app = inspectorApp(
+      this.#store,
+      () => [...this.#tunnels].filter(({ name, state }) => name && state !== 'closed'),
+      this.control,
     );
     this.#server.on('request', getRequestListener(app.fetch, { overrideGlobalObjects: false }));
     for (let port = firstPort; !this.#server.listening; port++) {

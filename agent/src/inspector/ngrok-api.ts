@@ -4,7 +4,11 @@ import { type Context, Hono } from 'hono';
 import { HTTPException } from 'hono/http-exception';
 import { type HeaderList, headerPairs, headerValue } from '../../../protocol/headers.ts';
 import { inertJson } from '../../../protocol/helpers/printable.ts';
+import { VERSION } from '../../../protocol/version.ts';
+import { errorMessage } from '../base/errors.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
+import { fromNgrokSpec } from '../ngrok/specs.ts';
+import type { TunnelSpec } from '../options/generated.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
 import type { Capture, KeptBody } from './capture.ts';
 import type { CaptureStore } from './capture-store.ts';
@@ -12,6 +16,15 @@ import { replay } from './replay.ts';
 
 const proto = 'HTTP/1.1';
 const NANOSECONDS_PER_MS = 1e6;
+
+export interface TunnelControl {
+  start(spec: TunnelSpec, label: string): Promise<Tunnel>;
+  stop(tunnel: Tunnel): Promise<void>;
+}
+
+/** To ngrok a tunnel's name is a script's own label for it, and no part of its URL. */
+const labels = new WeakMap<Tunnel, string>();
+const nameOf = (tunnel: Tunnel): string => labels.get(tunnel) ?? tunnel.name;
 
 const answer = (context: Context, value: object) =>
   context.body(inertJson(value), 200, { 'content-type': 'application/json' });
@@ -75,9 +88,9 @@ function tunnelOf(tunnel: Tunnel, store: CaptureStore) {
   const kept = store.all.filter((capture) => capture.tunnel === tunnel);
   const counts = { count: kept.length, gauge: kept.filter(({ durationMs }) => durationMs === undefined).length };
   return {
-    name: tunnel.name,
+    name: nameOf(tunnel),
     ID: tunnel.identity,
-    uri: `/api/tunnels/${tunnel.name}`,
+    uri: `/api/tunnels/${encodeURIComponent(nameOf(tunnel))}`,
     public_url: tunnel.url,
     proto: isHttp ? new URL(tunnel.url).protocol.slice(0, -1) : 'tcp',
     config: { addr: tunnel.target, inspect: isHttp },
@@ -85,15 +98,63 @@ function tunnelOf(tunnel: Tunnel, store: CaptureStore) {
   };
 }
 
-export function ngrokApi(store: CaptureStore, openTunnels: () => Tunnel[]): Hono {
+export function ngrokApi(store: CaptureStore, openTunnels: () => Tunnel[], control?: TunnelControl): Hono {
+  function requireControl(): TunnelControl {
+    if (!control)
+      throw new HTTPException(405, { message: 'The program that made this inspector starts its own tunnels.' });
+    return control;
+  }
+
+  async function start(entry: { name?: unknown }): Promise<Tunnel> {
+    const [{ TunnelSpecSchema }, { validate }] = await Promise.all([
+      import('../spec/schema.ts'),
+      import('../../../protocol/api/route.ts'),
+    ]);
+    const label = String(entry.name ?? '');
+    if (!label || openTunnels().some((open) => nameOf(open) === label))
+      throw new Error('Give the tunnel a name that no other has.');
+    const tunnel = await requireControl().start(validate(TunnelSpecSchema, fromNgrokSpec(entry)), label);
+    labels.set(tunnel, label);
+    return tunnel;
+  }
+
   function requireTunnel(name: unknown): Tunnel {
     // ngrok calls a tunnel from the command line by this name.
-    const tunnel = openTunnels().find((open) => open.name === name || name === 'command_line');
+    const tunnel = openTunnels().find((open) => open.name === name || nameOf(open) === name || name === 'command_line');
     if (!tunnel) throw new HTTPException(404, { message: 'There is no tunnel of this name.' });
     return tunnel;
   }
 
   return new Hono()
+    .get('/', (context) =>
+      context.json({
+        uri: '/api/',
+        tunnels: '/api/tunnels',
+        endpoints: '/api/endpoints',
+        requests: '/api/requests/http',
+      }),
+    )
+    .get('/status', (context) => {
+      const status = openTunnels().every(({ state }) => state === 'connected') ? 'online' : 'reconnecting';
+      return context.json({ status, agent_version: VERSION, uri: '/api/status' });
+    })
+    .get('/endpoints', (context) => {
+      const endpoints = openTunnels().map((tunnel) => {
+        const { name, ID, uri, public_url, config, metrics } = tunnelOf(tunnel, store);
+        return { name, id: ID, uri, url: public_url, upstream: { url: config.addr }, inspect: config.inspect, metrics };
+      });
+      return context.json({ endpoints, uri: '/api/endpoints' });
+    })
+    .post('/tunnels', async (context) => {
+      const tunnel = await start(await context.req.json()).catch((error) => {
+        throw error instanceof HTTPException ? error : new HTTPException(400, { message: errorMessage(error) });
+      });
+      return context.json(tunnelOf(tunnel, store), 201);
+    })
+    .delete('/tunnels/:name', async (context) => {
+      await requireControl().stop(requireTunnel(context.req.param('name')));
+      return context.body(null, 204);
+    })
     .get('/tunnels', (context) =>
       context.json({ tunnels: openTunnels().map((tunnel) => tunnelOf(tunnel, store)), uri: '/api/tunnels' }),
     )
@@ -101,7 +162,8 @@ export function ngrokApi(store: CaptureStore, openTunnels: () => Tunnel[]): Hono
     .get('/requests/http', (context) => {
       const { limit, tunnel_name } = context.req.query();
       const chosen = store.all.filter(
-        ({ tunnel }) => !tunnel_name || tunnel_name === 'command_line' || tunnel.name === tunnel_name,
+        ({ tunnel, refusal }) =>
+          !refusal && (!tunnel_name || ['command_line', tunnel.name, nameOf(tunnel)].includes(tunnel_name)),
       );
       return answer(context, {
         uri: '/api/requests/http',

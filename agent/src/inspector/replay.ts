@@ -34,6 +34,7 @@ export function replay(
 ): { id: string; done: Promise<void> } {
   checkEdits(edits);
   const { head, request } = capture;
+  if (capture.refusal) throw refuse('The hub refused this request, and kept nothing of it to replay.', 409);
   if (head.websocket) throw refuse('A WebSocket cannot be replayed.', 409);
   if (edits.body === undefined && !request.isWhole) {
     throw refuse('Only part of this body was kept. Edit the request, and give it a whole one.', 409);

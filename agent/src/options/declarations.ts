@@ -46,6 +46,7 @@ const [isSecret, isGuard] = [true, true];
 // biome-ignore format: a table, with a row for each option
 export const OPTIONS: Record<string, Declaration> = {
   name: all('--name <name>', 'name', 'the subdomain; without one, a generated name is kept for this upstream'),
+  newUrl: all('--new-url', 'switch', 'for an unnamed tunnel: retire its URL, and get another'),
   replica: all('--replica', 'switch', 'share the name with other replicas, instead of taking it over'),
   region: all('--region <region>', 'text', 'where on Cloudflare a new proxy lives, such as weur or enam (default: near this machine)'),
   allowPublicUpstream: all('--allow-public-upstream', 'switch', 'permit an upstream outside loopback and private networks'),
@@ -60,6 +61,7 @@ export const OPTIONS: Record<string, Declaration> = {
   hostname: http('--hostname <hostname>', 'hostname', "instead of a name: a custom hostname that the hub's admin has allowed"),
   routes: http('--route <prefix=target>', 'targets', 'another upstream for a path prefix, such as /api=4000'),
   spa: http('--spa', 'switch', 'for a folder: answer unknown pages with index.html'),
+  list: http('--list', 'switch', 'for a folder: list the files where there is no index.html'),
   requestHeaders: http('--request-header <name:value>', 'headers', 'set a header on requests'),
   removeRequestHeaders: http('--remove-request-header <name>', 'list', 'remove a header from requests'),
   responseHeaders: http('--response-header <name:value>', 'headers', 'set a header on responses'),

@@ -4,10 +4,12 @@ import { DECLARED, isFor } from '../options/declarations.ts';
 import type { TunnelSpec } from '../options/generated.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import type { TunnelOptions } from '../tunnel/tunnel.ts';
-import type { DialOptions } from '../upstream/options.ts';
+import type { UpstreamOptions } from '../upstream/options.ts';
+
+export type AnyTunnel = HttpTunnel | TcpTunnel;
 
 /** Checks a spec, and makes its tunnel without opening it. */
-export function makeTunnel(spec: TunnelSpec, base: TunnelOptions & DialOptions): HttpTunnel | TcpTunnel {
+export function makeTunnel(spec: TunnelSpec, base: TunnelOptions & UpstreamOptions): AnyTunnel {
   const { protocol = 'http' } = spec;
   const given = DECLARED.flatMap((option) => {
     const value = spec[option.key as keyof TunnelSpec];

@@ -2,13 +2,19 @@ import { dirname, resolve } from 'node:path';
 import { type Document, isMap, isScalar, LineCounter, parseDocument, visit } from 'yaml';
 import { errorMessage, UsageError } from '../base/errors.ts';
 import { readText } from '../home/files.ts';
+import { fromNgrokSpec, ngrokTunnelsOf } from '../ngrok/specs.ts';
+import { DECLARED } from '../options/declarations.ts';
 import type { TunnelSpec } from '../options/generated.ts';
 import { anchorPaths } from './anchor-paths.ts';
 import { makeTunnel } from './make-tunnel.ts';
 import { TunnelFileSchema, TunnelSpecSchema } from './schema.ts';
+import { expandVariables, hasBareVariable } from './variables.ts';
+
+const TEXT_KEYS = DECLARED.flatMap(({ key, kind }) => (['name', 'text'].includes(kind) ? key : []));
 
 /** portspan.yaml. Every error names its line and its key, and never quotes a line, which may hold a secret. */
 export class TunnelFile {
+  readonly warnings: string[] = [];
   readonly #path: string;
   readonly #lines = new LineCounter();
   readonly #document: Document;
@@ -28,6 +34,7 @@ export class TunnelFile {
 
   /** The named tunnels, or all. Only their `${VARIABLE}`s need to be set. */
   specs(names: string[]): Map<string, TunnelSpec> {
+    this.#convertIfNgroks(names);
     const tunnels = this.#document.get('tunnels');
     const pairs = isMap(tunnels) ? tunnels.items : [];
     const known = pairs.map(({ key }) => String(key));
@@ -51,6 +58,18 @@ export class TunnelFile {
     return new Map(chosen.map((name) => [name, this.#check(name, data?.tunnels[name] as TunnelSpec)]));
   }
 
+  #convertIfNgroks(names: string[]): void {
+    const entries = ngrokTunnelsOf(this.#document.toJS());
+    const converted = entries?.map(([name, entry]) => {
+      try {
+        return [name, names.length === 0 || names.includes(name) ? fromNgrokSpec(entry) : { target: 0 }];
+      } catch (error) {
+        throw this.#errorAt(['tunnels', name], errorMessage(error));
+      }
+    });
+    if (converted) this.#document.contents = this.#document.createNode({ tunnels: Object.fromEntries(converted) });
+  }
+
   /** Tries each setting by itself, so that what only a tunnel can judge also gets its line. */
   #check(name: string, written: TunnelSpec): TunnelSpec {
     const folder = dirname(resolve(this.#path));
@@ -72,14 +91,24 @@ export class TunnelFile {
   #expandVariables(isChosen: (tunnel: string) => boolean): void {
     visit(this.#document, {
       Scalar: (role, node, ancestors) => {
-        if (role === 'key' || typeof node.value !== 'string') return;
         const keys = ancestors.flatMap((ancestor) => ('key' in ancestor ? [String(ancestor.key)] : []));
-        node.value = node.value.replace(/\$\{(\w+)\}/g, (_, variable: string) => {
-          const value = process.env[variable];
-          if (!value && isChosen(keys[1] ?? '')) {
-            throw this.#errorAt(keys, `the variable ${variable} is not set. Set it`);
-          }
-          return value || 'unset';
+        if (role === 'key') return;
+        // As it was written, so that 007 keeps its zeros.
+        if (typeof node.value === 'number' && TEXT_KEYS.includes(keys[2] ?? ''))
+          node.value = node.source ?? String(node.value);
+        if (typeof node.value !== 'string') return;
+        const isUsed = isChosen(keys[1] ?? '');
+        if (isUsed && hasBareVariable(node.value)) {
+          this.warnings.push(
+            this.#errorAt(
+              keys,
+              'a $ with no braces is taken as it is. For a variable, put its name in braces after the $',
+            ).message,
+          );
+        }
+        node.value = expandVariables(node.value, (variable) => {
+          if (isUsed) throw this.#errorAt(keys, `the variable ${variable} is not set. Set it`);
+          return 'unset';
         });
       },
     });
@@ -93,7 +122,10 @@ export class TunnelFile {
       if (isScalar(pair?.key)) offset = pair.key.range?.[0] ?? offset;
       node = pair?.value;
     }
-    const where = `${this.#path}, line ${this.#lines.linePos(offset).line || 1}`;
+    const where =
+      this.#document.contents?.range || !this.#document.contents
+        ? `${this.#path}, line ${this.#lines.linePos(offset).line || 1}`
+        : this.#path;
     return new UsageError(`${where}, ${path.map(String).join('.') || 'tunnels'}: ${message.replace(/\.$/, '')}.`);
   }
 }

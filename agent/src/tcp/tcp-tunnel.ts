@@ -16,6 +16,7 @@ export interface ExposeTcpOptions extends TunnelOptions, TcpOptions {
 
 /** A tunnel for raw TCP, whose other end is `connect`. */
 export class TcpTunnel extends Tunnel {
+  readonly protocol = 'tcp';
   readonly #dialer: Dialer;
   readonly #service: TcpService;
 
@@ -48,6 +49,14 @@ export class TcpTunnel extends Tunnel {
   /** Allows connecting, and nothing else. */
   get secret(): string {
     return this.#service.secret;
+  }
+
+  /** Emits a notice if the upstream takes no connections. Nothing calls this unasked, since some servers take only one. */
+  async checkPort(): Promise<void> {
+    await this.#dialer.dial().then(
+      (socket) => socket.destroy(),
+      (error) => this.#dialer.complain(error),
+    );
   }
 
   async open(): Promise<this> {

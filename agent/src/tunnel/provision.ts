@@ -12,9 +12,17 @@ export async function startOnProxy(
   bridge: Bridge,
   client: Client,
   slot: ProxySlot,
-  { name, region }: Pick<NewProxy, 'name' | 'region'>,
+  { name, region, newUrl }: Pick<NewProxy, 'name' | 'region'> & { newUrl?: boolean },
 ): Promise<ProxyAccess> {
-  const saved = slot.load();
+  let saved = slot.load();
+  if (saved && newUrl) {
+    // It may be gone already, and a guest may remove nothing.
+    await client.proxies
+      .remove(saved.identity)
+      .catch((error) => hasStatus(error, 401, 403, 404) || Promise.reject(error));
+    saved = undefined;
+  }
+  let isGone = false;
   if (saved) {
     try {
       await bridge.start(client.address, saved);
@@ -22,13 +30,19 @@ export async function startOnProxy(
     } catch (error) {
       if (!hasStatus(error, 403, 404, 429)) throw error;
       if (error instanceof PortspanError && error.code === 'traffic-limit-exceeded') throw error;
+      isGone = hasStatus(error, 404);
     }
   }
   // Found out first, since a proxy that cannot be remembered would be left behind.
   slot.checkWritable();
-  const proxy = await claim(client, name ?? saved?.name, region).catch((error) => {
+  const previous_name = name === undefined && isGone ? saved?.name : undefined;
+  // The hub knows whether it was removed on purpose, which retires it. One too old for that refuses the field.
+  const wanted = previous_name
+    ? client.proxies.create({ previous_name, region })
+    : claim(client, name ?? saved?.name, region);
+  const proxy = await wanted.catch((error) => {
     // The old URL was only a preference, and someone else has it now.
-    if (name === undefined && saved && hasStatus(error, 409)) return claim(client, undefined, region);
+    if (name === undefined && saved && hasStatus(error, 400, 409)) return claim(client, undefined, region);
     throw error;
   });
   slot.save(proxy);

@@ -1,6 +1,8 @@
 import { EventEmitter } from 'node:events';
 import type { Credentials } from '../../../protocol/authorization.ts';
+import type { TunnelTerms } from '../../../protocol/entities.ts';
 import { FEATURES } from '../../../protocol/features.ts';
+import { guardNames } from '../../../protocol/guards.ts';
 import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../../protocol/identity.ts';
 import type { Greeting } from '../../../protocol/link/messages.ts';
 import type { Region } from '../../../protocol/regions.ts';
@@ -20,6 +22,8 @@ export interface TunnelOptions extends ConnectionOptions, CommonOptions {
   credentials?: Credentials;
   /** Tells apart unnamed tunnels to one upstream, which would otherwise share a URL and displace each other. */
   label?: string;
+  /** @internal What an unnamed tunnel's URL is kept for, if not for its upstream. */
+  purpose?: string;
 }
 
 /** A local service on a public address. It reconnects by itself until it is closed, or the hub ends it. */
@@ -28,6 +32,10 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   name = '';
   /** The hub's address. */
   hub = '';
+  abstract readonly protocol: NonNullable<TunnelTerms['protocol']>;
+  /** The kinds of guard that it has, by the names of their flags. */
+  readonly guards: string[];
+  readonly expiresAt: Date | undefined;
   /** Resolves when the tunnel has ended, with the reason if the hub ended it. */
   readonly closed: Promise<Error | undefined>;
   readonly #options: TunnelOptions;
@@ -40,6 +48,10 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
     const guardsFor = parseGuards(options);
     const expiresAt = options.expires === undefined ? undefined : parseExpiry(options.expires);
     this.#options = { ...options, name: checkName(options) };
+    this.guards = guardNames(guardsFor(''));
+    this.expiresAt = expiresAt ? new Date(expiresAt) : undefined;
+    if (options.newUrl && this.#options.name)
+      throw new UsageError('A name is its own URL. Leave out --new-url, or choose another name.');
     this.#region = options.region === undefined ? undefined : parseRegion(options.region);
     // The time left rather than the moment, since the hub's clock may differ.
     this.#terms = (identity) => ({
@@ -88,8 +100,8 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   }
 
   /** @internal `purpose` tells unnamed tunnels apart, so that each finds its own proxy again. */
-  protected async connect(service: Service, purpose: string): Promise<void> {
-    const { credentials, signal, name, label } = this.#options;
+  protected async connect(service: Service, usualPurpose: string): Promise<void> {
+    const { credentials, signal, name, label, newUrl, purpose = usualPurpose } = this.#options;
     const bridge = new Bridge(service, this, this.#terms);
     this.#bridge = bridge;
     const abort = () => void bridge.stop();
@@ -110,10 +122,14 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
           bridge,
           client,
           new ProxySlot(client.address, name ?? (label ? `${purpose} ${label}` : purpose)),
-          { name, region: this.#region },
+          { name, region: this.#region, newUrl },
         );
         this.identity = proxy.identity;
         this.name = proxy.name;
+      }
+      const earlier = bridge.firstWelcome?.earlierGuards ?? [];
+      if (earlier.length > 0 && this.guards.length === 0) {
+        this.emit('notice', `This URL was guarded (--${earlier.join(', --')}), and now has no guard.`);
       }
     } catch (error) {
       await bridge.stop();

@@ -1,20 +1,33 @@
-import { existsSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { UsageError } from '../base/errors.ts';
 
+export type FetchHandler = (request: Request) => Response | Promise<Response>;
+
+/** A `folder` may also be a single file. */
 export type Target =
   { kind: 'tcp'; host: string; port: number; tls: boolean } | { kind: 'socket' | 'folder'; path: string };
 
-const EXAMPLES = 'Give a port (3000), host:port, http(s)://host:port, or the path of a Unix socket or a folder.';
+const EXAMPLES =
+  'Give a port (3000), host:port, http(s)://host:port, or the path of a Unix socket, a folder or a file.';
+
+function fromFileUrl(text: string): string {
+  if (!/^file:/i.test(text)) return text;
+  if (!/^file:\/\/(localhost)?\//i.test(text))
+    throw new UsageError('A file URL has three slashes, as in file:///srv/site.');
+  return fileURLToPath(text);
+}
 
 /** Reads `3000`, `host:3000`, `http(s)://host:port`, `unix:PATH`, or a path from `base`. */
 export function parseTarget(typed: string | number, base = '.'): Target {
-  const text = String(typed).trim();
+  const text = fromFileUrl(String(typed).trim());
   if (/^unix:/i.test(text)) return { kind: 'socket', path: resolve(base, text.replace(/^unix:(\/\/)?/i, '')) };
   const hasScheme = text.includes('://');
   if (!hasScheme && !/^(\d*|[^/]*:\d+\/?)$/.test(text)) {
     const path = resolve(base, text);
-    if (existsSync(path) && statSync(path).isDirectory()) return { kind: 'folder', path };
+    const found = statSync(path, { throwIfNoEntry: false });
+    if (found?.isDirectory() || (found?.isFile() && !path.endsWith('.sock'))) return { kind: 'folder', path };
     if (/[/\\]|\.sock$/.test(text)) return { kind: 'socket', path };
   }
 

@@ -1,8 +1,9 @@
+import type { RequestListener } from 'node:http';
 import { nodeClock } from '../base/node-clock.ts';
 import { Connections } from './connections.ts';
 import { checkLimits, Dialer } from './dialer.ts';
-import { FolderServer } from './folder-server.ts';
 import type { UpstreamOptions } from './options.ts';
+import { PrivateServer } from './private-server.ts';
 import { describeTarget, type Target } from './target.ts';
 import { Turnstile } from './turnstile.ts';
 
@@ -12,17 +13,27 @@ export interface UpstreamListener {
   onLoss(): void;
 }
 
+/** Stands for `fetch`. Like a folder, a handler has no port and no name of its own. */
+export const HANDLER: Target = { kind: 'folder', path: 'a fetch handler' };
+
+async function listenerFor(target: Target, options: UpstreamOptions): Promise<RequestListener> {
+  if (target === HANDLER && options.fetch) return (await import('./fetch-listener.ts')).fetchListener(options.fetch);
+  return new (await import('./folder-server.ts')).FolderServer(describeTarget(target), options).listener;
+}
+
 /** A local HTTP service, and the way to it. */
 export class Upstream {
+  readonly target: Target;
   readonly dialer: Dialer;
   readonly turnstile = new Turnstile(nodeClock);
   readonly connections: Connections;
-  readonly #files: FolderServer | undefined;
+  readonly #files: PrivateServer | undefined;
 
   constructor(target: Target, options: UpstreamOptions, { notify, onLoss }: UpstreamListener) {
     checkLimits(target, options);
-    this.#files = target.kind === 'folder' ? new FolderServer(target.path, options.spa ?? false) : undefined;
+    this.#files = target.kind === 'folder' ? new PrivateServer(() => listenerFor(target, options)) : undefined;
     const dialled: Target = this.#files ? { kind: 'socket', path: this.#files.socketPath } : target;
+    this.target = target;
     this.dialer = new Dialer(dialled, options, notify, describeTarget(target));
     this.connections = new Connections(() => this.dialer.dial(), onLoss);
   }

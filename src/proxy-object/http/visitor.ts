@@ -3,7 +3,7 @@ import { detached } from '../../../protocol/link/budget.ts';
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, frameSize } from '../../../protocol/link/frames.ts';
 import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
-import { RequestHead, ResponseHead } from '../../../protocol/link/messages.ts';
+import { RequestHead, ResponseHead, UNTRUSTED_UPSTREAM } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import type { Refusal } from '../../../protocol/refusals.ts';
 import type { Arrival } from '../../guards/guard.ts';
@@ -25,6 +25,8 @@ const MAX_SILENCE_MS = 15 * 60_000;
 const MAX_OFFERS = 3;
 /** A visitor that reads nothing for this long gives up its window, if others need the credit. */
 const MAX_STALL_MS = 60_000;
+const UNTRUSTED =
+  'The app is running, but its HTTPS certificate is not trusted. Its owner can mend that with --ca or --insecure.';
 const BODYLESS_STATUSES = [204, 205, 304];
 
 export interface VisitorParts extends LinkParts {
@@ -121,7 +123,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   }
 
   onFrame(frame: Frame): void {
-    if (frame.type === FrameType.Fail) this.#fail('upstream-not-reachable');
+    if (frame.type === FrameType.Fail)
+      this.#fail('upstream-not-reachable', frame.payload[0] === UNTRUSTED_UPSTREAM[0] ? UNTRUSTED : undefined);
     else if (frame.type !== (this.#answer ? FrameType.Response : FrameType.Data)) {
       throw new ProtocolError(`frame type ${frame.type} out of order`);
     } else if (!this.#spend('user_write', frame.payload.length)) return;

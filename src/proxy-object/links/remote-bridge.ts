@@ -16,6 +16,8 @@ import { type FrameListener, HubLink, type LinkParts } from './hub-link.ts';
 export interface BridgeListener {
   /** Gives the bridge its time of joining, and ends it or those that it displaces. */
   onHello(hello: Greeting): void;
+  /** What WELCOME says of the proxy. */
+  tell(): Partial<Greeting>;
   onWelcomed(hello: Greeting): void;
   /** A stream has ended. */
   onRoom(): void;
@@ -88,7 +90,11 @@ export class RemoteBridge implements FrameListener, Busy {
   }
 
   offer(offer: Offer): void {
-    this.#streams.signal(FrameType.Offer, Offer.encode(offer));
+    this.signal(FrameType.Offer, Offer.encode(offer));
+  }
+
+  signal(type: FrameType, payload: Uint8Array): void {
+    this.#streams.signal(type, payload);
   }
 
   /** A new link replaces the old one at once, and serves from its HELLO. */
@@ -223,7 +229,13 @@ export class RemoteBridge implements FrameListener, Busy {
     link.send([
       linkFrame(
         FrameType.Welcome,
-        Greeting.encode({ ...this.#streams.progress, joinedAt, url, features: [...FEATURES] }),
+        Greeting.encode({
+          ...this.#listener.tell(),
+          ...this.#streams.progress,
+          joinedAt,
+          url,
+          features: [...FEATURES],
+        }),
       ),
     ]);
     if (this.has('wide-start')) this.#streams.probe();

@@ -1,3 +1,4 @@
+import type { RemoteBridgeEntity } from '../../../protocol/entities.ts';
 import type { Clock } from '../../../protocol/helpers/clock.ts';
 import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose } from '../../../protocol/link/close-codes.ts';
@@ -52,6 +53,18 @@ export class RemoteBridges {
   get secretHashes(): string[] {
     const { secretHashes: stored } = this.#store.record;
     return [...this].flatMap(({ facts }) => (facts.servesTcp ? (facts.secretHash ?? stored) : []));
+  }
+
+  describe(): RemoteBridgeEntity[] {
+    return [...this]
+      .filter(({ facts }) => facts.joinedAt > 0)
+      .map(({ facts, paused, load }, index) => ({
+        index,
+        status: facts.draining ? 'draining' : paused ? 'reconnecting' : 'connected',
+        joined_at: new Date(facts.joinedAt).toISOString(),
+        replica: facts.replica,
+        streams: load,
+      }));
   }
 
   isDead(key: string): boolean {

@@ -1,6 +1,6 @@
 import { ADMIN } from '../../../protocol/api/permissions.ts';
 import type { Credentials } from '../../../protocol/authorization.ts';
-import type { Traffic } from '../../../protocol/entities.ts';
+import type { Traffic, TunnelTerms } from '../../../protocol/entities.ts';
 import { type GuardRules, NO_GUARDS } from '../../../protocol/guards.ts';
 import { matchesHash } from '../../../protocol/helpers/secrets.ts';
 import type { Work } from '../../usage/work.ts';
@@ -40,6 +40,10 @@ export interface ProxyRecord extends ProxySettings {
   work?: Work;
   /** A console is in view, and wants samples of the traffic. */
   isWatched?: boolean;
+  /** What the last bridge served. */
+  protocol?: TunnelTerms['protocol'];
+  /** When the last bridge left, if none has come since. */
+  leftAt?: number;
 }
 
 /** The record that a proxy's object keeps, and what its parts keep beside it. */
@@ -82,6 +86,11 @@ export class ProxyStore {
   update(changes: Partial<ProxyRecord>): void {
     this.#record = { ...this.#record, ...changes };
     this.put(KEY, this.#record);
+  }
+
+  /** Writes only if something differs. */
+  settle(changes: Partial<ProxyRecord>): void {
+    if (JSON.stringify({ ...this.#record, ...changes }) !== JSON.stringify(this.#record)) this.update(changes);
   }
 
   get<Value>(key: string): Value | undefined {

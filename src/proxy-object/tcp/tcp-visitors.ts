@@ -39,6 +39,7 @@ interface TcpParts {
   /** Both give the refusal, if any: for expiry or the address, and for too many wrong secrets. */
   check(request: Request): Response | undefined;
   countGuess(request: Request, isRight: boolean): Response | undefined;
+  onRefused(request: Request, refusal: Response): Response;
   isExhausted(): boolean;
   makeRelay(facts: RelayFacts, onEnd: () => void): Relay;
 }
@@ -57,7 +58,7 @@ export class TcpVisitors {
   admit(request: Request): Response | Promise<Response> {
     const { pool } = this.#parts;
     const refused = this.#checkGuess(request) ?? this.#check(request);
-    if (refused) return refused;
+    if (refused) return this.#parts.onRefused(request, refused);
     // A plain request only checks the secret.
     if (!isUpgrade(request)) return Response.json([OK_CHUNK]);
     const streamKey = request.headers.get(STREAM_KEY_HEADER);

@@ -1,12 +1,15 @@
-import { realpathSync } from 'node:fs';
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, realpathSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { type Command, Option } from 'commander';
 import type { AgentStatEntity } from '../../../../protocol/entities.ts';
-import { errorMessage } from '../../base/errors.ts';
+import { errorMessage, UsageError } from '../../base/errors.ts';
 import { boundLog, startDetached, tellStarter } from '../../daemon/detach.ts';
 import { localAgent } from '../../daemon/find-agent.ts';
 import { daemonPaths, isRunning } from '../../daemon/paths.ts';
-import { launchdPlist, systemdUnit } from '../../daemon/service-file.ts';
+import { lastingCopyOf, launchdPlist, systemdUnit } from '../../daemon/service-file.ts';
 import { homePath } from '../../home/files.ts';
 import type { Context } from '../context.ts';
 import { printFields } from '../listing.ts';
@@ -15,7 +18,11 @@ import { describeStat } from './engine.ts';
 
 const EXIT_POLL_MS = 50;
 
+const ownPath = (): string => realpathSync(process.argv[1] ?? '');
+
 interface BootFlags {
+  proxy?: boolean;
+  port?: string;
   daemon?: boolean;
   listen?: string;
   remote?: string | boolean;
@@ -23,9 +30,9 @@ interface BootFlags {
 }
 
 /** The same `boot up`, in the foreground. */
-function foregroundCommand(profile: string, { listen, remote }: BootFlags): string[] {
+function foregroundCommand(profile: string, { listen, remote, print }: BootFlags): string[] {
   const flags = [listen && `--listen=${listen}`, remote && (remote === true ? '--remote' : `--remote=${remote}`)];
-  const self = [process.execPath, realpathSync(process.argv[1] ?? '')];
+  const self = [process.execPath, print ? lastingCopyOf(ownPath(), homePath('agents', profile)) : ownPath()];
   return [...self, '-C', profile, 'boot', 'up', '--bridge', ...flags.filter((flag) => typeof flag === 'string')];
 }
 
@@ -59,6 +66,22 @@ async function runInForeground(context: Context, flags: BootFlags): Promise<void
   }
 }
 
+/** The hub comes with the whole package, and not with the agent alone. */
+async function runHub({ listen, daemon, print }: BootFlags): Promise<void> {
+  const hub = resolve(ownPath(), '../../../dist/hub.js');
+  if (!existsSync(hub) || daemon || print) {
+    throw new UsageError(
+      'A hub is a program of its own. Install Portspan from its repository, and run "portspan-hub", or "portspan-hub deploy" for Cloudflare.',
+    );
+  }
+  const [, host = '127.0.0.1', port = '8787'] = /^(?:(.+):)?(.+)$/.exec(listen ?? '') ?? [];
+  const child = spawn(process.execPath, [hub, '--host', host, '--port', port, '--state', homePath('hub')], {
+    stdio: 'inherit',
+  });
+  const stopListening = onInterrupt(() => child.kill());
+  [process.exitCode] = await once(child, 'exit').finally(stopListening);
+}
+
 export function addBootCommands(program: Command, context: Context): void {
   const boot = program.command('boot').description('start or stop the long-running agent');
 
@@ -68,9 +91,13 @@ export function addBootCommands(program: Command, context: Context): void {
     .option('--bridge', 'serve bridges, which it does in any case')
     .option('--daemon', 'run in the background')
     .option('--listen <[host:]port>', 'also serve its API over TCP, behind a sign-in')
+    .option('--port <port>', 'the same as --listen')
+    .option('--proxy', 'run a hub on this machine instead')
     .option('--remote [name]', 'also publish its API through a tunnel, behind a sign-in')
     .addOption(new Option('--print <system>', 'print a service file instead').choices(['systemd', 'launchd']))
-    .action(async (flags: BootFlags) => {
+    .action(async (given: BootFlags) => {
+      const flags = { ...given, listen: given.listen ?? given.port };
+      if (flags.proxy) return runHub(flags);
       const { profile = 'default', address, key, token } = context.connection;
       const paths = daemonPaths(profile);
       const command = foregroundCommand(profile, flags);
@@ -84,8 +111,11 @@ export function addBootCommands(program: Command, context: Context): void {
         context.output.result({ text }, () => text);
       } else if (flags.daemon) {
         // Through the environment, where other users cannot read a token.
-        const given = Object.entries({ CONNECTION_ADDRESS: address, CONNECTION_KEY: key, CONNECTION_TOKEN: token });
-        showReady(context, await startDetached(command, Object.fromEntries(given.filter(([, value]) => value)), paths));
+        const settings = Object.entries({ CONNECTION_ADDRESS: address, CONNECTION_KEY: key, CONNECTION_TOKEN: token });
+        showReady(
+          context,
+          await startDetached(command, Object.fromEntries(settings.filter(([, value]) => value)), paths),
+        );
       } else {
         await runInForeground(context, flags);
       }

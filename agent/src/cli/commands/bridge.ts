@@ -6,6 +6,7 @@ import { connectHint } from '../connect-hint.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printList, trafficColumns } from '../listing.ts';
 import { printable } from '../output.ts';
+import { withOwnName } from '../serve.ts';
 import { addTunnelFlags, specOf } from '../tunnel-flags.ts';
 
 const COLUMNS: Column<BridgeEntity>[] = [
@@ -17,7 +18,9 @@ const COLUMNS: Column<BridgeEntity>[] = [
 ];
 
 export function addBridgeCommands(program: Command, context: Context): void {
-  const bridge = program.command('bridge').description("manage a long-running agent's bridges");
+  const bridge = program
+    .command('bridge')
+    .description('manage bridges: the tunnels that the long-running agent keeps open');
   const bridges = async () => (await findAgent(context.connection)).bridges;
 
   listCommand(bridge, 'list', 'list bridges').action(async (flags: ListFlags) => {
@@ -31,13 +34,14 @@ export function addBridgeCommands(program: Command, context: Context): void {
     .argument('<target>', 'as for "portspan http", on the agent\'s machine')
     .action(async (typed: string, flags: { tcp?: boolean }) => {
       // The agent has a working folder of its own, so a path is made absolute here.
-      const spec = anchorPaths(specOf(typed, flags.tcp ? 'tcp' : 'http', flags), '.');
+      const spec = anchorPaths(await withOwnName(context, specOf(typed, flags.tcp ? 'tcp' : 'http', flags)), '.');
       const agent = await findAgent(context.connection);
       const made = await agent.bridges.create(spec);
-      const lines = [`${made.url} → ${made.target}`];
+      const lines = [`${made.protocol === 'http' ? made.url : made.name} → ${made.target}`];
       if (made.secret) {
         lines.push(connectHint({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));
       }
+      if (made.notice) context.output.log('warn', made.notice);
       context.output.result(made, () => lines.map(printable).join('\n'));
     });
 

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { Argument, type Command } from 'commander';
-import { PortspanError } from '../../base/errors.ts';
+import { PortspanError, UsageError } from '../../base/errors.ts';
 import { normalizeAddress } from '../../client/address.ts';
 import { configuredAddress, tokenAddress } from '../../client/settings.ts';
 import { expandTilde, isInlineKey, loadPrivateKey } from '../../home/key-files.ts';
@@ -8,6 +8,7 @@ import { Profile, SETTINGS, type Setting } from '../../home/profile.ts';
 import type { Context } from '../context.ts';
 import { printFields } from '../listing.ts';
 import { printable } from '../output.ts';
+import { findTunnelFile, readSpecs } from './start.ts';
 
 export function addConfigCommands(program: Command, context: Context): void {
   const open = () => new Profile(context.connection.profile);
@@ -30,7 +31,7 @@ export function addConfigCommands(program: Command, context: Context): void {
     'token-address': profile.get('connection-token') && (tokenAddress(profile) ?? fallback),
   });
 
-  function set(name: Setting, typed: string): void {
+  async function set(name: Setting, typed: string): Promise<void> {
     const profile = open();
     const value = typed.trim();
     if (name === 'connection-address') {
@@ -38,7 +39,7 @@ export function addConfigCommands(program: Command, context: Context): void {
     } else if (name === 'connection-token') {
       profile.update({ [name]: value, 'token-address': configuredAddress(context.connection, profile) });
     } else {
-      loadPrivateKey(value, context.connection.onWarning);
+      await loadPrivateKey(value, context.connection);
       profile.update({ [name]: isInlineKey(value) ? value : resolve(expandTilde(value)) });
     }
   }
@@ -61,9 +62,36 @@ export function addConfigCommands(program: Command, context: Context): void {
     .description('change a setting')
     .addArgument(setting('<setting>'))
     .argument('<value>')
-    .action((name: Setting, value: string) => {
-      set(name, value);
+    .action(async (name: Setting, value: string) => {
+      await set(name, value);
       context.output.result({ set: name }, () => undefined);
+    });
+  config
+    .command('add-authtoken')
+    .description('the same as "config set connection-token"')
+    .argument('<token>')
+    .action(async (token: string) => {
+      if (!configuredAddress(context.connection)) {
+        throw new UsageError(
+          'Portspan uses a hub of your own, so it needs its address too. Run: portspan login ADDRESS',
+        );
+      }
+      await set('connection-token', token);
+      context.output.result({ set: 'connection-token' }, () => `Saved in ${printable(open().path)}.`);
+    });
+  config
+    .command('check')
+    .description('check the profile and portspan.yaml, and start nothing')
+    .option('--file <path>', 'another file')
+    .action(async (flags: { file?: string }) => {
+      const [profile, file] = [open(), flags.file ?? findTunnelFile()];
+      const key = profile.get('connection-key');
+      configuredAddress(context.connection, profile);
+      if (key) await loadPrivateKey(key, context.connection);
+      if (file) await readSpecs(context, file, []);
+      context.output.result({ valid: true, profile: profile.path, file }, () =>
+        printable(`Valid: ${[profile.path, file ?? []].flat().join(' and ')}`),
+      );
     });
   config
     .command('unset')

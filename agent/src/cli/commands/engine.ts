@@ -30,12 +30,11 @@ export function describeStat(stat: HubStatEntity | AgentStatEntity): Record<stri
   };
 }
 
-export function addEngineCommands(program: Command, context: Context): void {
-  const engine = program.command('engine').description('ask a hub or an agent about itself');
-  const command = (name: string, description: string) =>
-    engine.command(name).description(description).addOption(agentFlag());
-
-  command('ping', 'time signed-in round trips')
+export function addPingCommand(parent: Command, context: Context): void {
+  parent
+    .command('ping')
+    .description('time signed-in round trips')
+    .addOption(agentFlag())
     .option('--count <count>', 'how many', count, 3)
     .action(async (flags: AgentFlag & { count: number }) => {
       const client = await context.clientFor(flags);
@@ -48,6 +47,14 @@ export function addEngineCommands(program: Command, context: Context): void {
         context.output.result({ ...pong, index, duration_ms }, () => `Answered in ${formatDuration(duration_ms)}`);
       }
     });
+}
+
+export function addEngineCommands(program: Command, context: Context): void {
+  const engine = program.command('engine').description('ask a hub or an agent about itself');
+  const command = (name: string, description: string) =>
+    engine.command(name).description(description).addOption(agentFlag());
+
+  addPingCommand(engine, context);
 
   command('healthcheck', 'exit with 0 if it is up; needs no sign-in').action(async (flags: AgentFlag) => {
     const health = await (await context.clientFor(flags)).healthcheck();

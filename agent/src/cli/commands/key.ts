@@ -82,9 +82,9 @@ export function addKeyCommands(program: Command, context: Context): void {
   withGrant(key.command('register'))
     .description('authorize a key')
     .argument('<identity>', 'what to call it')
-    .argument('<file>', 'its public key, as PEM or an ssh-rsa line')
+    .argument('<file>', 'its public key, as PEM or a .pub file from ssh-keygen')
     .action(async (identity: string, file: string, flags: GrantFlags) => {
-      const pem = loadPublicKey(file);
+      const pem = await loadPublicKey(file, context.connection);
       const client = await context.clientFor(flags);
       report(await client.keys.register({ identity, key: pem, ...(await grantOf(client, flags)) }), 'Registered');
     });

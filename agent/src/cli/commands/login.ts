@@ -1,7 +1,11 @@
+import { rmSync } from 'node:fs';
 import type { Command } from 'commander';
 import { UsageError } from '../../base/errors.ts';
 import { login } from '../../client/login.ts';
 import { configuredAddress } from '../../client/settings.ts';
+import { homePath } from '../../home/files.ts';
+import { Profile } from '../../home/profile.ts';
+import { forgetCredentials } from '../../home/saved-proxies.ts';
 import type { Context } from '../context.ts';
 import { printable } from '../output.ts';
 import { askSecret } from '../prompt.ts';
@@ -26,6 +30,25 @@ export function addLoginCommand(program: Command, context: Context): void {
       const { identity, permissions } = await login({ ...connection, key, address, secret, identity: flags.identity });
       output.result({ address, identity, permissions }, () =>
         printable(`Logged in to ${address} as ${identity} (${permissions.join(', ')}).`),
+      );
+    });
+}
+
+export function addLogoutCommand(program: Command, context: Context): void {
+  program
+    .command('logout')
+    .description("forget the profile's key and token, and its tunnels' credentials")
+    .action(() => {
+      const profile = new Profile(context.connection.profile);
+      const [address, key] = [configuredAddress({}, profile), profile.get('connection-key')];
+      profile.update({ 'connection-key': undefined, 'connection-token': undefined, 'token-address': undefined });
+      if (address) forgetCredentials(address);
+      // Only one that login made: any other may be in use elsewhere.
+      const isOurs = key?.startsWith(homePath('keys', `${profile.name}-`)) && /-[0-9a-f]{6}\.pem$/.test(key);
+      if (key && isOurs) for (const path of [key, `${key}.pub`]) rmSync(path, { force: true });
+      context.output.result(
+        { event: 'logged-out', address },
+        () => 'Logged out. Running tunnels go on; "portspan key unregister" ends a key on the hub.',
       );
     });
 }

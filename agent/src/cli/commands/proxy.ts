@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
 import type { ProxyEntity } from '../../../../protocol/entities.ts';
-import { formatBytes } from '../../../../protocol/helpers/format.ts';
+import { formatBytes, formatTerms } from '../../../../protocol/helpers/format.ts';
 import type { Region } from '../../../../protocol/regions.ts';
 import type { Context } from '../context.ts';
 import { type Column, type ListFlags, listCommand, printFields, printList, trafficColumns } from '../listing.ts';
@@ -13,11 +13,14 @@ const COLUMNS: Column<ProxyEntity>[] = [
   ...trafficColumns,
   ['LIMIT', 8, (proxy) => (proxy.traffic_limit ? formatBytes(proxy.traffic_limit) : '-')],
   ['OWNER', 16, (proxy) => proxy.owner],
-  ['URL', 0, (proxy) => proxy.url],
+  ['KIND AND GUARDS', 24, (proxy) => formatTerms(proxy) || '-'],
+  ['URL', 0, ({ protocol = 'http', url }) => (protocol === 'http' ? url : url.replace(/^https?:../, ''))],
 ];
 
 export function addProxyCommands(program: Command, context: Context): void {
-  const proxy = program.command('proxy').description("manage a hub's proxies");
+  const proxy = program
+    .command('proxy')
+    .description("manage proxies: the hub's half of each tunnel, which holds its URL");
 
   listCommand(proxy, 'list', 'list proxies; DOWN is from visitors, and UP is to them')
     .addOption(new Option('--status <status>', 'only these').choices(['connected', 'disconnected']))

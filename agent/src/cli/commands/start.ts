@@ -5,22 +5,29 @@ import type { Context } from '../context.ts';
 import { type ServeFlags, serve } from '../serve.ts';
 import { addViewFlags } from '../tunnel-flags.ts';
 
-const FILE_NAMES = ['portspan.yaml', 'portspan.yml'];
+export const findTunnelFile = (): string | undefined => ['portspan.yaml', 'portspan.yml'].find(existsSync);
+
+export async function readSpecs({ output }: Context, path: string, names: string[]) {
+  const file = new (await import('../../spec/tunnel-file.ts')).TunnelFile(path);
+  const specs = file.specs(names);
+  for (const warning of file.warnings) output.log('warn', warning);
+  return specs;
+}
 
 export function addStartCommand(program: Command, context: Context): void {
   addViewFlags(program.command('start'))
     .description('start the tunnels of portspan.yaml')
     .argument('[names...]', 'only these')
-    .option('--file <path>', 'another file')
+    .option('--all', 'all of them, as with no names')
+    .option('--file <path>', "another file, which may be ngrok's")
     .option('--schema', "print the file's JSON schema instead")
     .action(async (names: string[], flags: ServeFlags & { file?: string; schema?: boolean }) => {
       if (flags.schema) {
         const schema = (await import('../../spec/schema.ts')).tunnelFileJsonSchema();
         return context.output.result(schema, () => JSON.stringify(schema, null, 2));
       }
-      const path = flags.file ?? FILE_NAMES.find(existsSync);
+      const path = flags.file ?? findTunnelFile();
       if (!path) throw new UsageError('There is no portspan.yaml in this folder. Write one, or give --file.');
-      const { TunnelFile } = await import('../../spec/tunnel-file.ts');
-      return serve(context, new TunnelFile(path).specs(names), flags);
+      return serve(context, await readSpecs(context, path, names), flags);
     });
 }

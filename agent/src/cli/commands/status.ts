@@ -1,0 +1,52 @@
+import type { Command } from 'commander';
+import { errorMessage } from '../../base/errors.ts';
+import { Client } from '../../client/client.ts';
+import { configuredAddress } from '../../client/settings.ts';
+import { localAgent } from '../../daemon/find-agent.ts';
+import { readNotes } from '../../home/process-notes.ts';
+import { Profile } from '../../home/profile.ts';
+import type { Context } from '../context.ts';
+import { printFields } from '../listing.ts';
+import { printable } from '../output.ts';
+
+const TIMEOUT_MS = 5_000;
+
+type Running = { pid: number; name: string; url: string; target: string; protocol: string };
+
+export function addStatusCommand(program: Command, context: Context): void {
+  program
+    .command('status')
+    .description('show the profile, the hub, and what you have running')
+    .action(async () => {
+      const { connection, output } = context;
+      const [profile, hub = null] = [new Profile(connection.profile).name, configuredAddress(connection)];
+      const signal = AbortSignal.timeout(TIMEOUT_MS);
+      const asking = async () => new Client({ ...connection, signal }).inspect();
+      const { identity = null, problem = null } = await asking().then(
+        ({ identity }) => ({ identity, problem: undefined }),
+        (error) => ({ identity: undefined, problem: errorMessage(error) }),
+      );
+      const agent = await localAgent(connection).catch(() => undefined);
+      const bridges = (await agent?.bridges.list().toArray()) ?? [];
+      const tunnels = readNotes<Running>('tunnels').flatMap(({ isAlive, content }) => (isAlive ? content : []));
+      printFields(
+        output,
+        { profile, hub, identity, problem, agent: agent !== undefined, tunnels, bridges },
+        {
+          Profile: profile,
+          Hub: hub,
+          'Signed in as': identity,
+          Problem: problem,
+          Agent: agent ? 'running' : 'not running',
+        },
+      );
+      if (output.json) return;
+      const lineOf = ({ protocol, url, name, target }: Omit<Running, 'pid'>, note: string) =>
+        printable(`${protocol === 'http' ? url : `${protocol} ${name}`} → ${target}  (${note})`);
+      const lines = [
+        ...tunnels.map((each) => lineOf(each, `process ${each.pid}`)),
+        ...bridges.map((each) => lineOf(each, `bridge, ${each.status}`)),
+      ];
+      output.line(`\n${lines.join('\n') || 'No tunnels are running.'}`);
+    });
+}

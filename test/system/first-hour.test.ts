@@ -1,0 +1,213 @@
+import { execFileSync } from 'node:child_process';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { createServer as createHttpsServer } from 'node:https';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { expect, test } from 'vitest';
+import { expose } from '../../agent/dist/index.js';
+import { packageRoot } from '../../host/local-hub.ts';
+import { startBrowser } from '../support/browser.ts';
+import { Child } from '../support/child.ts';
+import { tempDir } from '../support/cleanup.ts';
+import { ADMIN_TOKEN, CLI, portspan, TestHub, USER_NODE } from '../support/hub.ts';
+import { machine } from '../support/machine.ts';
+import { freePort, listen, makeCertificate } from '../support/servers.ts';
+import { connectTo } from '../support/tcp.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { visit } from '../support/visit.ts';
+
+const [hub, upstream, openPage] = await Promise.all([
+  new TestHub().start(),
+  new TestUpstream().start(),
+  startBrowser(),
+]);
+
+function folderWith(files: Record<string, string>): string {
+  const folder = tempDir();
+  for (const [name, text] of Object.entries(files)) {
+    mkdirSync(join(folder, name, '..'), { recursive: true });
+    writeFileSync(join(folder, name), text);
+  }
+  return folder;
+}
+
+test("run finds a grandchild's port, keeps the folder's URL, and ends the command whole", async () => {
+  const server = `require('http').createServer((_, r) => r.end(process.env.PORTSPAN_URL)).listen(0); process.on('SIGTERM', () => {})`;
+  const folder = folderWith({ 'server.cjs': server, 'package.json': '{"scripts":{"dev":"node server.cjs && true"}}' });
+  const urls = [];
+  for (const flags of [[], ['--expires', '6s']]) {
+    const agent = portspan(
+      ['run', '--json', ...flags, '--', 'npm', 'run', 'dev'],
+      { ...hub.env, npm_config_update_notifier: 'false' },
+      folder,
+    );
+    const { url, target } = await agent.record({ event: 'ready' });
+    expect((await visit(url)).text).toBe(url);
+    urls.push(url);
+    if (flags.length === 0) agent.process.kill('SIGTERM');
+    expect(await agent.exited).toBe(0);
+    await expect(connectTo(Number(new URL(target).port))).rejects.toThrow('ECONNREFUSED');
+  }
+  expect(urls[1]).toBe(urls[0]);
+});
+
+test("the Vite plugin prints the URL among Vite's own", async () => {
+  const plugin = pathToFileURL(join(packageRoot, 'agent/dist/vite.js'));
+  const cwd = folderWith({
+    'index.html': 'hello',
+    'vite.config.mjs': `const { default: portspan } = await import(String('${plugin}')); export default { plugins: [portspan()] };`,
+  });
+  const vite = new Child(
+    process.execPath,
+    [join(packageRoot, 'node_modules/vite/bin/vite.js'), '--port', `${await freePort()}`],
+    { cwd, env: { ...hub.env, NO_COLOR: '1' } },
+  );
+  const [, url] = await vite.prints(/Local:[\s\S]*Public: +(\S+)/);
+  expect((await visit(url)).text).toContain('hello');
+});
+
+test('a handler is served with no port, and sees its public URL', async () => {
+  const fetch = async (request: Request) => new Response(`${request.url} ${await request.text()}`);
+  await using tunnel = await expose({ address: hub.url, token: ADMIN_TOKEN, fetch });
+  expect((await visit(`${tunnel.url}/a?b`, { method: 'POST', body: 'c' })).text).toBe(`${tunnel.url}/a?b c`);
+});
+
+test('refusals show, bounded and with no secret, and losing a guard is warned about', async () => {
+  const { url, agent, inspector, guards } = await hub.expose(upstream.port, [
+    '--name',
+    'hooks',
+    '--verify-webhook',
+    'github:s',
+  ]);
+  for (let sent = 0; sent < 60; sent++) await visit(`${url}/in?token=hidden`, { method: 'POST', body: 'x' });
+  expect(await agent.record({ event: 'refused' }, 20)).toMatchObject({
+    method: 'POST',
+    path: '/in',
+    reason: 'signature-not-valid',
+  });
+  expect([agent.records.length < 45, agent.stdout.includes('hidden')]).toEqual([true, false]);
+  expect((await visit(`${inspector}/api/captures`)).json().captures[0].refusal).toBe('signature-not-valid');
+  expect([guards, (await hub.api('GET', '/api/proxy/hooks')).entity.guards]).toEqual([
+    ['verify-webhook'],
+    ['verify-webhook'],
+  ]);
+  expect((await portspan(['status'], hub.env).finished()).stdout).toContain(url);
+  await (await hub.expose(upstream.port, ['--name', 'hooks'])).agent.prints(/was guarded \(--verify-webhook\)/);
+});
+
+test("a visitor's page names the cause, and reloads when the app is back", async () => {
+  const secure = await listen(createHttpsServer(makeCertificate()));
+  const { url } = await hub.expose(`https://localhost:${secure}`, ['--name', 'back']);
+  const { page, problems } = await openPage(url);
+  await page.getByText('certificate is not trusted').waitFor();
+  await hub.expose(upstream.port, ['--name', 'back']);
+  await page.getByText('sha256').waitFor();
+  expect(problems).toEqual([]);
+});
+
+test("the console's page for a tunnel outlasts a reload", async () => {
+  await hub.expose(upstream.port, ['--name', 'paged', '--bearer', 'x', '--expires', '1h']);
+  const { page } = await openPage(hub.url);
+  await page.getByLabel('Token').fill(ADMIN_TOKEN);
+  await page.keyboard.press('Enter');
+  await page.getByRole('link', { name: 'paged' }).click();
+  await page.reload();
+  await page.getByText(/http · bearer · until/).waitFor();
+  await page.getByRole('cell', { name: 'link.opened' }).waitFor();
+  await expect.poll(() => page.getByLabel('Bridges').textContent()).toContain('connected');
+});
+
+test('a removed URL is retired, and --new-url retires one too', async () => {
+  const env = { PORTSPAN_HOME: tempDir() };
+  const first = await hub.expose(upstream.port, [], env);
+  await hub.api('DELETE', `/api/proxy/${first.name}`);
+  const second = await hub.expose(upstream.port, [], env);
+  const third = await hub.expose(upstream.port, ['--new-url'], env);
+  expect([new Set([first.url, second.url, third.url]).size, (await visit(second.url)).status]).toEqual([3, 404]);
+});
+
+test('portspan.yaml takes defaults, an env file and numbers as names, and warns of a bare $', async () => {
+  const yaml = `tunnels:\n  a:\n    target: \${PORT}\n    name: 2024\n    bearer: ["\${NOT_SET:-usual}", $TOKEN]\n`;
+  const agent = portspan(
+    ['start', '--all', '--json', '--env-file', '.env'],
+    hub.env,
+    folderWith({ 'portspan.yaml': yaml, '.env': `export PORT="${upstream.port}"\r\n` }),
+  );
+  const { url, name } = await agent.record({ event: 'ready' });
+  expect([name, (await visit(url, { headers: { authorization: 'Bearer usual' } })).status]).toEqual(['2024', 200]);
+  expect(agent.stderr).toMatch(/line 5.*no braces/);
+});
+
+test("ngrok's file, flags and API work, and a guard that we lack is an error", async () => {
+  const file = (more: string) =>
+    join(
+      folderWith({ f: `version: "2"\nauthtoken: x\ntunnels:\n  web: {proto: http, addr: ${upstream.port}, ${more}}` }),
+      'f',
+    );
+  expect(
+    (await portspan(['start', '--config', file('oauth: {provider: google}')], hub.env).finished()).stderr,
+  ).toContain('--allow-email');
+  const { name, inspector } = await hub.serve(['start', '--all', '--config', file('domain: habit.tunnel.test')]);
+  expect(name).toBe('habit');
+  const post = (addr: unknown) =>
+    visit(`${inspector}/api/tunnels`, {
+      method: 'POST',
+      headers: { 'content-type': 'application/json' },
+      body: JSON.stringify({ name: 'more', proto: 'http', addr }),
+    });
+  expect((await post(tempDir())).json().msg).toContain('ports only');
+  const { public_url } = (await post(upstream.port)).json();
+  expect([
+    (await visit(public_url)).status,
+    (await visit(`${inspector}/api/endpoints`)).json().endpoints.length,
+  ]).toEqual([200, 2]);
+  expect((await visit(`${inspector}/api/tunnels/more`, { method: 'DELETE' })).status).toBe(204);
+  expect((await visit(`${inspector}/api/status`)).json().status).toBe('online');
+  const { url } = await hub.expose(upstream.port, [
+    '--url=kept.tunnel.test',
+    '--host-header=preserve',
+    '--request-header-add',
+    'a: b',
+    '--inspect=false',
+  ]);
+  expect((await visit(url)).json().headers).toMatchObject({ host: `kept.tunnel.test:${hub.port}`, a: 'b' });
+});
+
+test('folders list, serve /.well-known/ and say when they have no index; a file is a target', async () => {
+  const folder = folderWith({ '<b>.txt': 'bold', '.env': 'secret', '.well-known/a': 'known', '.well-known/.b': 'no' });
+  await (await hub.expose(folder)).agent.prints(/no index\.html/);
+  const { url } = await hub.expose(`${pathToFileURL(folder)}`, ['--list']);
+  expect((await visit(url)).text).toMatch(/^(?!.*\.env).*%3Cb%3E\.txt">&lt;b&gt;/s);
+  const statuses = ['a', '.b', '%2e%2e%2f.env'].map(async (name) => (await visit(`${url}/.well-known/${name}`)).status);
+  expect(await Promise.all(statuses)).toEqual([200, 404, 404]);
+  const one = await hub.expose(join(folder, '<b>.txt'));
+  expect([(await visit(one.url)).text, (await visit(`${one.url}/.env`)).status]).toEqual(['bold', 404]);
+});
+
+test.each(['ed25519', 'rsa'])("OpenSSH's %s keys sign in, with a passphrase at a terminal", async (type) => {
+  const key = join(tempDir(), 'id');
+  execFileSync('ssh-keygen', ['-q', '-t', type, '-N', 'open sesame', '-a', '1', '-f', key]);
+  writeFileSync(`${key}.4716`, execFileSync('ssh-keygen', ['-e', '-f', `${key}.pub`]));
+  expect((await portspan(['key', 'register', type, `${key}.4716`], hub.env).finished()).code).toBe(0);
+  const env = { CONNECTION_ADDRESS: hub.url, CONNECTION_KEY: key, PORTSPAN_HOME: tempDir() };
+  expect((await portspan(['ping'], env).finished()).stderr).toContain('has a passphrase');
+  const terminal = new Child('script', ['-qec', `${USER_NODE} ${CLI} ping --count 1`, '/dev/null'], { env });
+  await terminal.prints(/Passphrase for/);
+  terminal.process.stdin.write('open sesame\n');
+  expect([await terminal.exited, (await portspan(['ping'], env).finished()).code]).toEqual([0, 0]);
+});
+
+test('login, logout, bridges and completion say what is so', async () => {
+  const { run, home } = machine({});
+  expect((await run(`login ${hub.url} --token wrong`)).stderr).toContain('does not take this token');
+  await run(`login ${hub.url} --token ${ADMIN_TOKEN}`);
+  await run('boot up --daemon --port 0');
+  expect((await run(`bridge create ${await freePort()}`)).stderr).toContain('Nothing is listening');
+  await run('logout');
+  expect([
+    (await run('proxy list')).code,
+    readFileSync(join(home, 'default_config.yaml'), 'utf8').includes('token'),
+  ]).toEqual([1, false]);
+  const script = `portspan() { ${USER_NODE} ${CLI} "$@"; }; source <(portspan completion bash); COMP_WORDS=(portspan proxy pr); COMP_CWORD=2; _portspan; echo $COMPREPLY`;
+  expect(execFileSync('bash', ['-c', script], { encoding: 'utf8' })).toBe('prune\n');
+});

@@ -1,0 +1,82 @@
+/** The choices for systems that the tests cannot run on, and other small functions of the command line. */
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import {
+  descendantsOf,
+  parseLsof,
+  parseNetstat,
+  parseProcessRows,
+  taskkillArguments,
+} from '../../agent/src/companion/processes.ts';
+import { daemonPaths, isPipe } from '../../agent/src/daemon/paths.ts';
+import { lastingCopyOf } from '../../agent/src/daemon/service-file.ts';
+import { fromNgrokFlags } from '../../agent/src/ngrok/flags.ts';
+import { namingCommand } from '../../host/state-dir.ts';
+import { readBody } from '../../protocol/api/records.ts';
+import { maskBody, unmask } from '../../protocol/inspector/mask.ts';
+import { tempDir } from '../support/cleanup.ts';
+
+test("other systems' listings are read", () => {
+  expect(descendantsOf([2], parseProcessRows('  1 0\r\n 4 3\r\n  2 1\r\n 3 2\r\n5 1\r\n'))).toEqual([4, 2, 3]);
+  const found = [
+    { pid: 7, host: 'localhost', port: 5173 },
+    { pid: 8, host: '10.0.0.2', port: 80 },
+  ];
+  expect(parseLsof('p7\nf20\nn[::1]:5173\np8\nf3\nn10.0.0.2:80\n')).toEqual(found);
+  const netstat = [
+    'TCP [::1]:5173 [::]:0 ABHÖREN 7',
+    'TCP 10.0.0.2:80 0.0.0.0:0 LISTENING 8',
+    'TCP 10.0.0.2:80 10.0.0.3:50 ESTABLISHED 8',
+  ];
+  expect(parseNetstat(netstat.join('\r\n  '))).toEqual(found);
+  expect(taskkillArguments(7)).toContain('/t');
+  expect([namingCommand(7, 'darwin')[0], namingCommand(7, 'win32')[0]]).toEqual(['ps', 'tasklist']);
+});
+
+test("on Windows an agent's pipe has a name that others cannot work out, and keeps it", () => {
+  const [one, again, other] = ['a', 'a', 'b'].map((profile) => daemonPaths(profile, 'win32').socket);
+  expect([isPipe(one), one === again, one === other]).toEqual([true, true, false]);
+});
+
+test("a service file does not point into npx's cache", () => {
+  const [cache, home] = [join(tempDir(), '_npx/1/dist'), tempDir()];
+  mkdirSync(cache, { recursive: true });
+  writeFileSync(join(cache, 'cli.js'), 'program');
+  const copy = lastingCopyOf(join(cache, 'cli.js'), home);
+  expect([copy.startsWith(home), readFileSync(copy, 'utf8'), lastingCopyOf('/opt/cli.js', home)]).toEqual([
+    true,
+    'program',
+    '/opt/cli.js',
+  ]);
+});
+
+test("ngrok's flags become ours, or name our way", () => {
+  const convert = (line: string) => fromNgrokFlags(line.split(' '), 'http', () => false).join(' ');
+  expect(convert('--url https://a.example.com/ --domain=b --cidr-allow=10.0.0.0/8 --inspect=false -- x --url y')).toBe(
+    '--hostname=a.example.com --name=b --allow-cidr=10.0.0.0/8 --no-inspect -- x --url y',
+  );
+  expect(() => convert('--oauth-allow-email a@b.c')).toThrow('--allow-email');
+  expect(() => convert('--url shop.ngrok-free.app')).toThrow('--name shop');
+});
+
+test.each([Buffer.from('\ufeff{"a":1}\r\n{"a":2}', 'utf16le'), Buffer.from('{"a":1}\r{"a":2}\r')])(
+  'bulk input %# is read',
+  async (body) => {
+    const sent = await readBody(
+      new Request('http://a', { method: 'POST', body, headers: { 'content-type': 'application/x-ndjson' } }),
+    );
+    expect((await Array.fromAsync('many' in sent ? sent.many : [])).flat()).toEqual([{ a: 1 }, { a: 2 }]);
+  },
+);
+
+test('a body that was edited while masked keeps its secrets', () => {
+  const original = '{"token":"one","count":1,"password":"two"}';
+  const shown = maskBody(original, 'application/json');
+  const { token, password } = JSON.parse(shown);
+  const edited = JSON.stringify({ password, count: 2, token }, null, 2);
+  expect([shown.includes('one'), JSON.parse(unmask(edited, shown, original))]).toEqual([
+    false,
+    { password: 'two', count: 2, token: 'one' },
+  ]);
+});
