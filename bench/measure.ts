@@ -31,8 +31,12 @@ async function runOnLoopback(tool: string, flags: string[], url: string): Promis
     .stdout;
 }
 
-export async function wrk(url: string, connections: number, seconds: number) {
-  const report = await runOnLoopback('wrk', ['-t1', `-c${connections}`, `-d${seconds}s`, '--latency'], url);
+export async function wrk(url: string, connections: number, seconds: number, cookie?: string) {
+  const report = await runOnLoopback(
+    'wrk',
+    [...(cookie ? ['-H', `Cookie: ${cookie}`] : []), '-t1', `-c${connections}`, `-d${seconds}s`, '--latency'],
+    url,
+  );
   if (/Non-2xx|Socket errors/.test(report)) throw new Error(`Requests to ${url} failed:\n${report}`);
   const latencyAt = (percent: number) => {
     const [, value, unit = ''] = new RegExp(`\\s${percent}%\\s+([\\d.]+)(\\w+)`).exec(report) ?? [];

@@ -38,6 +38,7 @@ export function workerdConfig({
   const bindings = [
     ...objects.map(({ name, class_name }) => `(name = "${name}", durableObjectNamespace = "${class_name}")`),
     '(name = "STATE_FILES", service = "state-files")',
+    '(name = "PROVIDER_NETWORK", service = "provider")',
     ...variables.map((name) => `(name = "${name}", fromEnvironment = "${name}")`),
   ];
   // `uniqueKey` names the folders and files of stored state, so it must never change.
@@ -64,8 +65,9 @@ const config :Workerd.Config = (
     )),
     (name = "state", disk = (path = ${quote(stateDir)}, writable = true)),
     (name = "state-files", disk = (path = ${quote(stateDir)})),
-    # The hub calls nobody.
-    (name = "internet", network = (allow = [])),
+    # For the documents of MCP clients, whose addresses strangers choose.
+    (name = "internet", network = (allow = ["public"], tlsOptions = (trustBrowserCas = true))),
+    (name = "provider", network = (allow = ["public", "private", "local"], tlsOptions = (trustBrowserCas = true))),
   ],
   sockets = [(name = "hub", address = ${quote(address)}, ${protocol}, service = "hub")],
 );

@@ -10,9 +10,9 @@ export interface Traffic {
 
 export const totalOf = (traffic: Traffic): number => traffic.user_read + traffic.user_write;
 
-/** What a tunnel's last agent asked for. Absent until one has connected. */
+/** What a tunnel's last agent asked for. `protocol` is null until one has connected. */
 export interface TunnelTerms {
-  protocol?: 'http' | 'tcp' | 'udp';
+  protocol?: 'http' | 'tcp' | 'udp' | null;
   /** By the names of their flags. */
   guards?: string[];
   expires_at?: string | null;
@@ -169,6 +169,10 @@ export interface BridgeEntity {
   /** For `portspan connect`. Shown only when a TCP bridge is created or connected. */
   secret?: string;
   status: 'connected' | 'connecting' | 'disconnected';
+  /** Likewise: a private tunnel's link, and an MCP tunnel's URL and made-up password. */
+  share_url?: string;
+  mcp_url?: string;
+  password?: string;
   /** When it is created or connected: something to know, such as that nothing listens on its port. */
   notice?: string;
   /** Why the hub ended the bridge, if it did. */
@@ -184,4 +188,15 @@ export interface AgentStatEntity {
   connected: number;
   remote_url: string | null;
   listen_url: string | null;
+}
+
+/** A client that someone has let into an MCP tunnel. */
+export interface GrantEntity {
+  index: number;
+  /** As the client calls itself. */
+  client: string;
+  redirect_uri: string;
+  /** Of whoever allowed it, if they signed in with an address. */
+  email: string | null;
+  created_at: string;
 }

@@ -2,12 +2,24 @@
  * What each side can do beyond release 0.1, which it names in its greeting. A feature that protects or stores is
  * needed: where the other side lacks it, that is an error before any visitor is served. One that only helps is left off.
  */
-export const FEATURES = ['dead-keys', 'compression', 'wide-start', 'refusals'] as const;
+export const FEATURES = [
+  'dead-keys',
+  'compression',
+  'wide-start',
+  'refusals',
+  'sign-in',
+  'allow-email',
+  'mcp',
+  'cors',
+  'paths',
+] as const;
 
 export type Feature = (typeof FEATURES)[number];
 
 /** Why a hub with these features cannot serve a tunnel, or nothing if it can. */
 export function featureProblem(needs: readonly string[], has: readonly string[] = []): string | undefined {
   const missing = needs.filter((feature) => !has.includes(feature));
+  if (missing.join() === 'allow-email')
+    return 'The hub has no provider for --allow-email. Set PORTSPAN_OIDC_ISSUER and its client there';
   return missing.length > 0 ? `The hub is too old for ${missing.join(', ')}. Update the hub` : undefined;
 }

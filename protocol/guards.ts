@@ -1,7 +1,15 @@
 /** What a bridge asks the hub to check before a visitor is paired. */
+import { scryptSync } from 'node:crypto';
 import ipaddr from 'ipaddr.js';
+import { FEATURES, type Feature } from './features.ts';
 import { hashSecret } from './helpers/secrets.ts';
+import { isPrefix } from './paths.ts';
 
+/** Tells the upstream who has signed in. */
+export const EMAIL_HEADER = 'x-portspan-email';
+/** On the hub's own host, for all tunnels. */
+export const OIDC_CALLBACK_PATH = '/api/auth/callback';
+const MAX_PATHS = 32;
 export const WEBHOOK_PROVIDERS = ['github', 'stripe', 'slack'] as const;
 export const MAX_GUARD_ENTRIES = 256;
 
@@ -16,6 +24,17 @@ export interface GuardRules {
   ratePeriodSeconds: number;
   /** Each is `PROVIDER:SECRET`. */
   webhooks: string[];
+  // The rest are absent unless they are set, so that rules from before them still compare equal.
+  /** From `hashPassword`, and from `hashCredential` of a link's code. */
+  passwordHash?: string;
+  shareHash?: string;
+  /** Addresses, and domains with their `@`. */
+  emails?: string[];
+  /** Visitors need an OAuth token, which the password or an address above can grant. */
+  mcp?: boolean;
+  cors?: string[];
+  openPaths?: string[];
+  paths?: { prefix: string; guards: GuardRules }[];
 }
 
 export const NO_GUARDS: GuardRules = {
@@ -28,18 +47,57 @@ export const NO_GUARDS: GuardRules = {
   webhooks: [],
 };
 
-export const takesCredentials = ({ basicHashes, bearerHashes }: GuardRules): boolean =>
-  basicHashes.length + bearerHashes.length > 0;
+export const asksForSignIn = ({ passwordHash, shareHash, emails, mcp }: GuardRules): boolean =>
+  Boolean(passwordHash || shareHash || emails || mcp);
+
+export const takesCredentials = (rules: GuardRules): boolean =>
+  rules.basicHashes.length + rules.bearerHashes.length > 0 || asksForSignIn(rules);
+
+/** Whether a visitor must show something, and not only come from somewhere. */
+export const hasWayIn = (rules: GuardRules): boolean => takesCredentials(rules) || rules.webhooks.length > 0;
+
+/** The tunnel's own, and those of its paths. */
+export const allRules = (rules: GuardRules): GuardRules[] => [
+  rules,
+  ...(rules.paths ?? []).map(({ guards }) => guards),
+];
+
+/** The features without which a hub would leave these rules unenforced. */
+export function featuresFor(rules: GuardRules): Feature[] {
+  const needed: Partial<Record<Feature, unknown>> = {
+    'sign-in': allRules(rules).some(asksForSignIn),
+    'allow-email': allRules(rules).some(({ emails }) => emails),
+    mcp: rules.mcp,
+    cors: rules.cors,
+    paths: rules.paths ?? rules.openPaths,
+  };
+  return FEATURES.filter((feature) => needed[feature]);
+}
+
+/** Slow, since people choose these. */
+export const hashPassword = (identity: string, password: string): string =>
+  scryptSync(password.normalize('NFKC'), `portspan ${identity}`, 32).toString('hex');
+
+/** In ASCII only, since other letters can change into it when their case does. */
+export function isEmailAllowed(email: string, allowed: string[]): boolean {
+  const [address, domain] = /^[!-?A-~]+(@[!-?A-~]+)$/.exec(email) ?? [];
+  return [address, domain].some((part) => part !== undefined && allowed.includes(part.toLowerCase()));
+}
 
 /** The kinds of guard that are set, by the names of their flags. */
 export function guardNames(rules: GuardRules): string[] {
   const kinds = {
+    mcp: rules.mcp,
+    password: rules.passwordHash,
+    private: rules.shareHash,
+    'allow-email': rules.emails,
     'basic-auth': rules.basicHashes.length,
     bearer: rules.bearerHashes.length,
     'verify-webhook': rules.webhooks.length,
     'allow-cidr': rules.allowCidrs.length,
     'deny-cidr': rules.denyCidrs.length,
     'rate-limit': rules.rateCount,
+    paths: rules.paths,
   };
   return Object.entries(kinds).flatMap(([name, isSet]) => (isSet ? name : []));
 }
@@ -87,6 +145,17 @@ export function guardProblem(rules: GuardRules): string | undefined {
     return `A webhook guard is PROVIDER:SECRET, with one of ${WEBHOOK_PROVIDERS.join(', ')}`;
   }
   if (rateCount > 0 && ratePeriodSeconds === 0) return 'A rate limit needs a period';
-  const entries = [basicHashes, bearerHashes, allowCidrs, denyCidrs, webhooks].flat().length;
+  const { emails = [], cors = [], paths = [], openPaths = [] } = rules;
+  const email = emails.find((text) => !/^[^\s@*]*@[a-z0-9.-]+$/.test(text));
+  if (email !== undefined) return `"${email}" is no address. Write ann@example.com, or @example.com for a whole domain`;
+  const origin = cors.find((text) => text !== '*' && URL.parse(text)?.origin !== text);
+  if (origin !== undefined) return `"${origin}" is no origin. Write it like https://app.example.com, or *`;
+  const prefixes = [...openPaths, ...paths.map(({ prefix }) => prefix)];
+  const prefix = prefixes.find((text) => !isPrefix(text));
+  if (prefix !== undefined) return `"${prefix || '/'}" is no path prefix. Write whole segments, like /hooks`;
+  if (prefixes.length > MAX_PATHS) return `A tunnel may have ${MAX_PATHS} guarded or open paths`;
+  const ofPath = paths.map(({ guards }) => guardProblem(guards)).find(Boolean);
+  if (ofPath) return ofPath;
+  const entries = [basicHashes, bearerHashes, allowCidrs, denyCidrs, webhooks, emails, cors].flat().length;
   return entries > MAX_GUARD_ENTRIES ? `A tunnel may have ${MAX_GUARD_ENTRIES} guard entries` : undefined;
 }

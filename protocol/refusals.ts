@@ -85,6 +85,17 @@ export const REFUSALS = {
     message: 'Too many requests',
     detail: 'Your address has sent too many requests, or too many wrong passwords. Wait a little, and try again.',
   },
+  'other-origin': {
+    code: 403,
+    message: 'Other origin',
+    detail: "Another site's page may not use your sign-in here. The tunnel's owner can allow one with --cors.",
+  },
+  'origin-required': {
+    code: 403,
+    message: 'Origin required',
+    detail:
+      'A sign-in is not safe under /t/. Give this tunnel an origin of its own, with a domain or "deploy --names".',
+  },
   'https-required': {
     code: 403,
     message: 'HTTPS required',

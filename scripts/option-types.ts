@@ -1,6 +1,6 @@
 /** Writes the declared options as plain interfaces, which an editor shows whole and with their help. */
 import { writeFileSync } from 'node:fs';
-import { DECLARED, type Declared, KINDS } from '../agent/src/options/declarations.ts';
+import { DECLARED, type Declared, FOR_PATHS, KINDS } from '../agent/src/options/declarations.ts';
 
 export const OPTION_TYPES = 'agent/src/options/generated.ts';
 
@@ -8,7 +8,7 @@ function fields(options: Declared[], nameOf: 'libraryName' | 'key'): string {
   const field = (option: Declared) => {
     const unit = option.kind !== 'seconds' ? '' : nameOf === 'key' ? ', in seconds' : ', in milliseconds';
     const help = option.help.charAt(0).toUpperCase() + option.help.slice(1);
-    return `  /** ${help}${unit}. */\n  ${option[nameOf]}?: ${KINDS[option.kind]};\n`;
+    return `  /** ${help}${unit}. */\n  ${option[nameOf]}?: ${nameOf === 'key' ? KINDS[option.kind].replace('PathGuards', 'PathSpec') : KINDS[option.kind]};\n`;
   };
   return options.map(field).join('');
 }
@@ -25,6 +25,16 @@ export interface TunnelSpec {
   target: string | number;
   protocol?: import('./declarations.ts').Protocol;
 ${fields(DECLARED, 'key')}}\n`;
-  const types = [forLibrary('CommonOptions'), forLibrary('HttpOptions', 'http'), forLibrary('TcpOptions', 'tcp'), spec];
+  const paths = [
+    `export interface PathGuards {\n${fields(FOR_PATHS, 'libraryName')}}\n`,
+    `export interface PathSpec {\n${fields(FOR_PATHS, 'key')}}\n`,
+  ];
+  const types = [
+    forLibrary('CommonOptions'),
+    forLibrary('HttpOptions', 'http'),
+    forLibrary('TcpOptions', 'tcp'),
+    spec,
+    ...paths,
+  ];
   writeFileSync(OPTION_TYPES, `// The build writes this from declarations.ts.\n\n${types.join('\n')}`);
 }

@@ -3,11 +3,24 @@ import assets from 'page:console';
 import { HEALTHCHECK_PATH, healthOf } from '../protocol/api/engine-routes.ts';
 import { Failure } from '../protocol/api/failure.ts';
 import { entityChunk, OK_CHUNK } from '../protocol/envelope.ts';
+import { OIDC_CALLBACK_PATH } from '../protocol/guards.ts';
 import { servePage } from '../protocol/helpers/page.ts';
+import { isIdentity } from '../protocol/identity.ts';
+import { redirect } from './guards/sign-in/doorway.ts';
 import { exists } from './platform/known-objects.ts';
-import { callRegistry, callSecureTunnel } from './platform/objects.ts';
+import { callProxy, callRegistry, callSecureTunnel, proxyId } from './platform/objects.ts';
+import { visitorPage } from './platform/visitor-page.ts';
 import { isAwsCall } from './secure-tunnel/aws-api.ts';
 import { readHandshake, refusal, unknownToken } from './secure-tunnel/handshake.ts';
+
+async function returnToTunnel({ search, searchParams }: URL, env: Env): Promise<Response> {
+  const [identity = ''] = searchParams.get('state')?.split('~') ?? [];
+  const isKnown = isIdentity(identity) && (await exists(env.STATE_FILES, 'ProxyObject', proxyId(identity), identity));
+  const onward = isKnown && (await callProxy(identity, (object) => object.onwardUrl(search)));
+  return onward
+    ? redirect(onward)
+    : visitorPage({ status: 400, title: 'This sign-in has expired', body: 'Go back to the site, and sign in again.' });
+}
 
 /** Requests to the hub's own host. What needs no state is answered here, and spares the registry. */
 export async function serveHubHost(request: Request, url: URL, env: Env): Promise<Response> {
@@ -31,6 +44,8 @@ export async function serveHubHost(request: Request, url: URL, env: Env): Promis
       return response;
     });
   }
+  if (url.pathname === OIDC_CALLBACK_PATH)
+    return returnToTunnel(url, env).catch((error) => Failure.from(error).toResponse());
   if (url.pathname === '/agent.tgz') {
     return new Response(Buffer.from(agentTarball, 'base64'), {
       headers: { 'content-type': 'application/gzip', 'cache-control': 'no-cache' },

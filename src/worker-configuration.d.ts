@@ -7,6 +7,11 @@ declare namespace Cloudflare {
     SECURE_TUNNEL: DurableObjectNamespace<import('./index.ts').SecureTunnelObject>;
     /** On a local hub, its state folder. */
     STATE_FILES?: Fetcher;
+    /** On a local hub, the way to its sign-in provider, which may have a private address. */
+    PROVIDER_NETWORK?: Fetcher;
+    PORTSPAN_OIDC_ISSUER?: string;
+    PORTSPAN_OIDC_CLIENT_ID?: string;
+    PORTSPAN_OIDC_CLIENT_SECRET?: string;
     /** Tunnels are subdomains of this. */
     DOMAIN?: string;
     /** Where the API answers, if not on DOMAIN itself. */

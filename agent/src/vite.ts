@@ -40,7 +40,9 @@ export default function portspan(options: Omit<ExposeOptions, 'port' | 'target' 
     });
     server.printUrls = () => {
       printUrls();
-      void opening?.then((tunnel) => tunnel && config.logger.info(`  ➜  Public:  ${tunnel.url + config.base}`));
+      void opening?.then(
+        (tunnel) => tunnel && config.logger.info(`  ➜  Public:  ${tunnel.shareUrl ?? tunnel.url + config.base}`),
+      );
     };
   }
   return { name: 'portspan', configureServer: attach, configurePreviewServer: attach };

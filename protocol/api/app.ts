@@ -53,7 +53,7 @@ export function createApi(options: ApiOptions): Api {
       return answer(
         route,
         req.raw,
-        { caller, sender, subject: req.param('identity') ?? req.param('index') ?? '' },
+        { caller, sender, subject: req.param('identity') ?? req.param('index') ?? '', item: req.param('item') ?? '' },
         admit,
       );
     });
@@ -91,7 +91,7 @@ function admitCaller(caller: Caller | null | undefined, { access, method }: Rout
 async function answer(
   route: Route,
   request: Request,
-  who: { caller: Caller; sender: string; subject: string },
+  who: { caller: Caller; sender: string; subject: string; item: string },
   admit: () => Promise<unknown>,
 ): Promise<Response> {
   const url = new URL(request.url);

@@ -25,6 +25,8 @@ export interface Call<Body = unknown, Query = unknown> {
   sender: string;
   /** The path's `:identity` or `:index`. */
   subject: string;
+  /** The path's `:item`, which is inside the subject. */
+  item: string;
   body: Body;
   query: Query;
   /** The first index that a list should have. */

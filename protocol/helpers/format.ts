@@ -31,7 +31,7 @@ export function formatTerms({
   guards = [],
   expires_at,
 }: {
-  protocol?: string;
+  protocol?: string | null;
   guards?: string[];
   expires_at?: string | null;
 }): string {

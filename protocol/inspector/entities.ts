@@ -15,6 +15,8 @@ export interface CaptureSummary {
   kind: 'http' | 'websocket' | 'events';
   isReplay: boolean;
   error?: string;
+  /** On an MCP tunnel: the JSON-RPC method, and its tool. */
+  call?: string;
   /** Why a guard turned it away at the hub. */
   refusal?: string;
   /** Rises with each change. */

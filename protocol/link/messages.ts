@@ -95,9 +95,25 @@ function safeInteger(field: unknown): number {
 }
 
 /** As plain data, with its fields always in this order, so that two sets of rules can be compared as JSON. */
-function rulesOf(guards: generated.Guards): GuardRules {
+function rulesOf(guards: generated.Guards, mayHavePaths = true): GuardRules {
   const { basicHashes, bearerHashes, allowCidrs, denyCidrs, rateCount, ratePeriodSeconds, webhooks } = guards;
-  return { basicHashes, bearerHashes, allowCidrs, denyCidrs, rateCount, ratePeriodSeconds, webhooks };
+  const { passwordHash, shareHash, emails, mcp, cors, openPaths } = guards;
+  const paths = (mayHavePaths ? guards.paths : []).map((path) => ({
+    prefix: path.prefix ?? '',
+    guards: rulesOf(new generated.Guards(path.guards ?? {}), false),
+  }));
+  const later = Object.entries({ passwordHash, shareHash, emails, mcp, cors, openPaths, paths });
+  const set = later.filter(([, value]) => value === true || (value && value.length > 0));
+  return {
+    basicHashes,
+    bearerHashes,
+    allowCidrs,
+    denyCidrs,
+    rateCount,
+    ratePeriodSeconds,
+    webhooks,
+    ...Object.fromEntries(set),
+  };
 }
 
 export const Greeting = codec(

@@ -8,6 +8,6 @@ const toCidrs = (texts: string[]): Cidr[] => texts.map(parseCidr).filter((cidr) 
 export const addresses = (({ allowCidrs, denyCidrs }: GuardRules) => {
   const [allow, deny] = [toCidrs(allowCidrs), toCidrs(denyCidrs)];
   if (allow.length + deny.length === 0) return undefined;
-  return ({ request }: Arrival): Verdict =>
+  return ({ request }: Pick<Arrival, 'request'>): Verdict =>
     isAddressAllowed(visitorAddress(request), allow, deny) ? undefined : refuse(request, 'address-not-allowed');
 }) satisfies Guard;

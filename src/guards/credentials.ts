@@ -1,11 +1,11 @@
 import { basicCredentials, bearerToken } from '../../protocol/authorization.ts';
-import { saltCredential } from '../../protocol/guards.ts';
+import { asksForSignIn, saltCredential } from '../../protocol/guards.ts';
 import { isUnguessable, matchesHash } from '../../protocol/helpers/secrets.ts';
 import { refuse } from '../platform/refuse.ts';
 import { realmOf } from './challenges.ts';
 import type { Guard } from './guard.ts';
 
-export const credentials: Guard = ({ basicHashes, bearerHashes }, { identity, throttles }) => {
+export const checkCredentials: Guard = ({ basicHashes, bearerHashes }, { identity, throttles }) => {
   if (basicHashes.length + bearerHashes.length === 0) return undefined;
   return (arrival) => {
     const { request, prefix } = arrival;
@@ -24,3 +24,6 @@ export const credentials: Guard = ({ basicHashes, bearerHashes }, { identity, th
     return refuse(request, 'credentials-required', { headers: { 'www-authenticate': challenge } });
   };
 };
+
+/** Beside a sign-in they are one more way in, which that guard offers. */
+export const credentials: Guard = (rules, post) => (asksForSignIn(rules) ? undefined : checkCredentials(rules, post));

@@ -1,10 +1,15 @@
 import type { GuardRules } from '../../protocol/guards.ts';
 import type { Vigil } from '../platform/vigil.ts';
+import type { Grants } from './mcp/grants.ts';
+import type { Sessions } from './sign-in/sessions.ts';
+import type { Tokens } from './sign-in/tokens.ts';
 import type { Throttles } from './throttles.ts';
 
 /** A request on its way past the guards. They may change what the upstream gets of it. */
 export interface Arrival {
   readonly request: Request;
+  /** As the upstream would get it, less the query. */
+  readonly path: string;
   /** What was taken off the front of the path, under /t/NAME/. */
   readonly prefix?: string;
   /** Headers that the upstream gets in place of the visitor's; none for a name that is meant for the hub. */
@@ -18,9 +23,15 @@ export interface Post {
   readonly identity: string;
   readonly vigil: Vigil;
   readonly throttles: Throttles;
+  /** Zero for the tunnel's own guards, and another number for each path's. */
+  readonly scope: number;
+  readonly tokens: Tokens;
+  readonly sessions: Sessions;
+  readonly grants: Grants;
+  hubOrigin(visited: URL): string;
 }
 
-/** A refusal, or nothing if the visitor passes. */
+/** The hub's own answer, or nothing if the visitor passes. */
 export type Verdict = Response | undefined;
 
 export type Check = (arrival: Arrival) => Verdict | Promise<Verdict>;

@@ -22,10 +22,12 @@ export class Throttles implements Busy {
   readonly #vigil: Vigil;
   readonly #storage: Pick<SyncKvStorage, 'get' | 'put'>;
   readonly #rules: GuardRules;
+  readonly #key: string;
   #loaded: Record<Kind, RateLimiter> | undefined;
   #usedAt = 0;
 
-  constructor(rules: GuardRules, vigil: Vigil, storage: Pick<SyncKvStorage, 'get' | 'put'>) {
+  constructor(rules: GuardRules, vigil: Vigil, storage: Pick<SyncKvStorage, 'get' | 'put'>, scope = 0) {
+    this.#key = scope > 0 ? `${KEY}-${scope}` : KEY;
     this.#vigil = vigil;
     this.#storage = storage;
     this.#rules = rules;
@@ -37,7 +39,7 @@ export class Throttles implements Busy {
 
   get #limiters(): Record<Kind, RateLimiter> {
     if (this.#loaded) return this.#loaded;
-    const [saved, { rateCount, ratePeriodSeconds }] = [this.#storage.get<Saved>(KEY), this.#rules];
+    const [saved, { rateCount, ratePeriodSeconds }] = [this.#storage.get<Saved>(this.#key), this.#rules];
     this.#loaded = {
       requests: new RateLimiter(rateCount, 1000 * ratePeriodSeconds, saved?.rate === this.#rate ? saved.requests : []),
       guesses: new RateLimiter(WRONG_GUESSES_PER_MINUTE, 60_000, saved?.guesses),
@@ -60,7 +62,7 @@ export class Throttles implements Busy {
     const requests = this.#limiters.requests.debtsAt(now + QUIET_MS);
     const guesses = this.#limiters.guesses.debtsAt(now + QUIET_MS);
     if (requests.length + guesses.length > 0) {
-      this.#storage.put(KEY, { version: 1, rate: this.#rate, requests, guesses } satisfies Saved);
+      this.#storage.put(this.#key, { version: 1, rate: this.#rate, requests, guesses } satisfies Saved);
     }
     return true;
   }

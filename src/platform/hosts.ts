@@ -97,3 +97,9 @@ export function isHostnameAllowed(hostname: string, settings: HostSettings): boo
     (listed.includes(hostname) || listed.includes(hostname.replace(/^[^.]+/, '*')))
   );
 }
+
+/** The hub's own origin, for a visitor at `url`. With no domain it is where the agent found the hub. */
+export function hubOriginFor(url: URL, linkOrigin: string | undefined, settings: HostSettings): string {
+  if (isWorkersDev(url.hostname) && linkOrigin) return linkOrigin;
+  return `${url.protocol}//${settings.HUB_HOST || domainOf(settings)}${url.port && `:${url.port}`}`;
+}

@@ -14,5 +14,6 @@ export function refuseIfPlain(request: Request): Response | undefined {
   if (request.method !== 'GET' || !wantsPage(request)) {
     return refuse(request, 'https-required');
   }
-  return Response.redirect(Object.assign(new URL(request.url), { protocol: 'https:', port: '' }).href, 308);
+  const location = Object.assign(new URL(request.url), { protocol: 'https:', port: '' }).href;
+  return new Response(null, { status: 308, headers: { location } });
 }

@@ -1,5 +1,9 @@
 /** Hands a body to `write`, part by part. Rejects if that throws, or the body is too slow or broken off. */
-export async function pipeBody(request: Request, write: (part: Uint8Array) => void, timeoutMs = 30_000): Promise<void> {
+export async function pipeBody(
+  request: Request | Response,
+  write: (part: Uint8Array) => void,
+  timeoutMs = 30_000,
+): Promise<void> {
   const deadline = new AbortController();
   const timer = setTimeout(() => deadline.abort(), timeoutMs);
   try {
@@ -10,7 +14,7 @@ export async function pipeBody(request: Request, write: (part: Uint8Array) => vo
 }
 
 /** A whole body, or nothing if it is too long, too slow or broken off. */
-export async function readUpTo(request: Request, limit: number): Promise<Uint8Array | undefined> {
+export async function readUpTo(request: Request | Response, limit: number): Promise<Uint8Array | undefined> {
   if (Number(request.headers.get('content-length')) > limit) return undefined;
   const parts: Uint8Array[] = [];
   let size = 0;

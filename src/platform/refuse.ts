@@ -31,10 +31,7 @@ const FOR_VISITORS: Partial<Record<Refusal, Words>> = {
     'This site is paused',
     'It has sent all the data that it may. Its owner can raise that limit.',
   ],
-  'credentials-required': [
-    'This site is private',
-    'Reload the page, and enter the name and password that you were given.',
-  ],
+  'credentials-required': ['This site is private', 'Sign in with what its owner gave you.'],
   'address-not-allowed': ['This site is not open to your network', 'Ask its owner to allow your address.'],
   'tunnel-expired': ['This link has expired', 'It was shared for a limited time. Ask its owner to share it again.'],
   'too-many-requests': ['Too many tries', 'Wait a little, and reload the page.'],

@@ -38,7 +38,7 @@ const BareProxy = z.object({
 });
 const WithCredentials = BareProxy.extend({ username: z.string(), password: z.string() });
 const ProxySchema = BareProxy.extend({
-  protocol: z.enum(['http', 'tcp', 'udp']).optional(),
+  protocol: z.enum(['http', 'tcp', 'udp']).nullish(),
   guards: z.array(z.string()).optional(),
   expires_at: z.string().nullish(),
 });
@@ -66,7 +66,7 @@ export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracke
     connection_limit: row.connection_limit,
     owner: row.owner,
     created_at: new Date(row.created_at).toISOString(),
-    ...JSON.parse(row.terms ?? '{}'),
+    ...(row.terms ? JSON.parse(row.terms) : { protocol: null, guards: [], expires_at: null }),
   });
 
   async function create(

@@ -1,3 +1,4 @@
+import { env } from 'cloudflare:workers';
 import { basicCredentials } from '../../protocol/authorization.ts';
 import type { ProxyState } from '../../protocol/entities.ts';
 import { guardNames, NO_GUARDS } from '../../protocol/guards.ts';
@@ -10,7 +11,7 @@ import { RESUME_WINDOW_MS, SUBPROTOCOL } from '../../protocol/link/limits.ts';
 import type { Greeting } from '../../protocol/link/messages.ts';
 import type { Arrival } from '../guards/guard.ts';
 import { Guards } from '../guards/guards.ts';
-import type { UpstreamDestination } from '../platform/hosts.ts';
+import { hubOriginFor, type UpstreamDestination } from '../platform/hosts.ts';
 import { refuse, wantsPage } from '../platform/refuse.ts';
 import { closeSocket, isLinkUpgrade, Sockets } from '../platform/sockets.ts';
 import { Vigil } from '../platform/vigil.ts';
@@ -80,6 +81,10 @@ export class LiveProxy {
     });
   }
 
+  get guards(): Guards {
+    return this.#guards;
+  }
+
   get liveState(): ProxyState {
     const { protocol, guards, expiresAt } = this.store.record;
     return {
@@ -97,14 +102,19 @@ export class LiveProxy {
    * other guards, and the visitor then starts again: none is paired under rules that it did not pass.
    */
   async serve(request: Request, destination: UpstreamDestination): Promise<Response> {
-    for (const arrival: Arrival = { request, prefix: destination.prefix }; ; arrival.headers = undefined) {
+    const { prefix, target } = destination;
+    for (
+      const arrival: Arrival = { request, prefix, path: target.split('?', 1)[0] ?? '' };
+      ;
+      arrival.headers = undefined
+    ) {
       const guards = this.#guards;
       const response =
         this.#checkExpiry(request) ??
         (guards.isOpen ? undefined : this.#notices.note(request, destination.target, await guards.check(arrival))) ??
         this.#checkAbsence(request) ??
         (await new Visitor(arrival, destination, this.#visitorParts, () => guards === this.#guards).serve());
-      if (response) return response;
+      if (response) return guards.mark(request, response);
     }
   }
 
@@ -121,6 +131,7 @@ export class LiveProxy {
     if (!this.bridges.hasRoomFor(key)) {
       return refuse(request, 'bridge-not-allowed', { detail: 'This proxy has all the agents it can have. Stop one.' });
     }
+    if (!env.DOMAIN) this.store.settle({ linkOrigin: new URL(request.url).origin });
     const [socket, response] = this.sockets.accept({ 'sec-websocket-protocol': SUBPROTOCOL });
     this.bridges.obtain(key).connect(socket, credential.username, publicUrl);
     return response;
@@ -180,7 +191,11 @@ export class LiveProxy {
   #makeGuards(): Guards {
     return new Guards(
       this.store.record.guards,
-      { identity: this.store.record.identity, vigil: this.#vigil },
+      {
+        identity: this.store.record.identity,
+        vigil: this.#vigil,
+        hubOrigin: (url) => hubOriginFor(url, this.store.record.linkOrigin, env),
+      },
       this.store,
     );
   }
@@ -222,7 +237,10 @@ export class LiveProxy {
       store.useSecrets(secretHash ? [...others, secretHash] : []);
       const hasOtherGuards = JSON.stringify(guards) !== JSON.stringify(store.record.guards);
       store.settle({ guards, protocol: secretHash ? 'tcp' : 'http', leftAt: undefined });
-      if (hasOtherGuards) this.#guards = this.#makeGuards();
+      if (hasOtherGuards) {
+        this.#guards = this.#makeGuards();
+        this.#guards.endAccess();
+      }
     }
     this.#keepTime();
     this.#pool.dispatch();

@@ -1,7 +1,8 @@
 import { DurableObject } from 'cloudflare:workers';
-import type { ProxyState, Traffic } from '../../protocol/entities.ts';
+import type { GrantEntity, ProxyState, Traffic } from '../../protocol/entities.ts';
 import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
 import { CloseCode } from '../../protocol/websocket.ts';
+import { onwardUrl } from '../guards/sign-in/doorway.ts';
 import { collectSoon, noteReceived } from '../platform/garbage.ts';
 import { destinationOf, publicUrl } from '../platform/hosts.ts';
 import { refuseIfPlain } from '../platform/plain-http.ts';
@@ -86,6 +87,20 @@ export class ProxyObject extends DurableObject<Env> {
   sendSamples(): void {
     const store = this.#proxy?.store;
     if (store && !store.record.isWatched) store.update({ isWatched: true });
+  }
+
+  async onwardUrl(search: string): Promise<string | undefined> {
+    return this.#proxy && onwardUrl(this.#proxy.guards.tokens, search);
+  }
+
+  listGrants(): GrantEntity[] {
+    return this.#proxy?.guards.grants.list() ?? [];
+  }
+
+  revokeGrant(index: number): GrantEntity | undefined {
+    const grant = this.listGrants().find((each) => each.index === index);
+    if (grant) this.#proxy?.guards.grants.revoke(index);
+    return grant;
   }
 
   revoke(issuer: string): void {

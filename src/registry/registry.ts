@@ -15,6 +15,7 @@ import { authListener } from '../keys/listener.ts';
 import { closeSocket } from '../platform/sockets.ts';
 import { visitorAddress } from '../platform/visitor-address.ts';
 import { Gateway } from '../proxies/gateway.ts';
+import { grantRoutes } from '../proxies/grant-routes.ts';
 import { Names } from '../proxies/names.ts';
 import { Proxies } from '../proxies/proxies.ts';
 import { ProxyCredentials } from '../proxies/proxy-credentials.ts';
@@ -133,6 +134,7 @@ export class Registry extends DurableObject<Env> {
         ...authRoutes(signIn, keyring, listener),
         ...consoleRoutes(signIn, keyring, events),
         ...proxyRoutes(this.#proxies, table, tracker),
+        ...grantRoutes(this.#proxies),
         ...secureTunnelRoutes(this.#catalog, this.#accessKeys),
         ...totalsRoutes(table, tracker, keyring, this.#use),
         ...eventRoutes(events, this.#watchers, (owner) => this.#samples.askAll(owner)),

@@ -19,7 +19,7 @@ describe('hosts', () => {
     expect(envelope).toMatchObject({ status: 404, headers: { 'portspan-error': 'proxy-not-available' } });
     expect(envelope.json()).toMatchObject([{ kind: 'status', payload: { code: 404, message: 'Proxy not available' } }]);
     const page = await visit(at('nobody.tunnel.test'), { headers: { accept: 'text/html' } });
-    expect(page.text).toContain('<h1>Proxy not available</h1>');
+    expect(page.text).toMatch(/<h1>There is no site at this address<.*404 Proxy not available/);
   });
 
   test('case and a final dot do not matter, and a long name does not answer to its hash', async () => {

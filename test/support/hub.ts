@@ -87,7 +87,10 @@ export class TestHub {
   }
 
   async start(): Promise<this> {
-    this.#running = await startHub(this.options);
+    // No test hub may reach beyond loopback.
+    const editConfig = (config: string) =>
+      (this.options.editConfig?.(config) ?? config).replace('["public"]', '[]').replace('"public", "private", ', '');
+    this.#running = await startHub({ ...this.options, editConfig });
     this.options.port = this.#running.port;
     this.#running.process.stderr?.on('data', (text) => {
       this.log += text;

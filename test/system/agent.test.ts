@@ -70,13 +70,13 @@ describe('upstreams', () => {
 });
 
 describe('one name over time', () => {
-  test('the next run has the same URL, even after the proxy was deleted', async () => {
+  test('the next run has the same URL, even after the proxy was pruned', async () => {
     const env = { PORTSPAN_HOME: tempDir() };
     const first = await hub.expose(upstream.port, [], env);
     expect(first.identity).toMatch(/^[a-z]{2}[a-z0-9]{10}$/);
     await first.agent.kill();
     expect((await hub.expose(upstream.port, [], env)).url).toBe(first.url);
-    await hub.api('DELETE', `/api/proxy/${first.identity}`);
+    await hub.api('DELETE', '/api/proxy/prune');
     expect((await hub.expose(upstream.port, [], env)).url).toBe(first.url);
     expect((await hub.expose(await freePort(), [], env)).url).not.toBe(first.url);
   });

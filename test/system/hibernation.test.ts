@@ -69,6 +69,10 @@ describe.concurrent('an idle tunnel with an open WebSocket hibernates', () => {
     expect(await hub.counts(identity)).toEqual({
       ...before,
       starts: before.starts + 1,
+      requests: before.requests + 1,
+      registryRequests: expect.any(Number),
+      registryStarts: expect.any(Number),
+      puts: expect.any(Number),
       awakeMs: expect.any(Number),
       registryRows: expect.any(Number),
     });

@@ -51,7 +51,7 @@ export function RequestList({ captures, chosenId, reveal, showsTunnel, onChoose 
             >
               <span class={`status mono ${statusClass(capture)}`}>{status || '…'}</span>
               <span class="method mono">{method}</span>
-              <span class="grow clip mono">{reveal ? path : maskQuery(path)}</span>
+              <span class="grow clip mono">{reveal ? (capture.call ?? path) : maskQuery(capture.call ?? path)}</span>
               {tags.length > 0 && <span class="tag">{tags.join(' · ')}</span>}
               <span class="number wide">{kind === 'websocket' ? '' : formatBytes(responseBytes)}</span>
               <span class="number">{durationMs === undefined ? 'open' : formatDuration(durationMs)}</span>

@@ -16,6 +16,7 @@ import { addHttpCommand } from './commands/http.ts';
 import { addKeyCommands } from './commands/key.ts';
 import { addLocalProxyCommand } from './commands/localproxy.ts';
 import { addLoginCommand, addLogoutCommand } from './commands/login.ts';
+import { addGrantCommands, addMcpCommand } from './commands/mcp.ts';
 import { addProxyCommands } from './commands/proxy.ts';
 import { addRunCommand } from './commands/run.ts';
 import { addSecureTunnelCommands } from './commands/secure-tunnel.ts';
@@ -28,7 +29,7 @@ const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;
 /** `portspan 3000` is short for `portspan http 3000`. */
 const LOOKS_LIKE_TARGET = /^(\d+|\.|.*[:/].*)$/;
-const TAKE_NGROK_FLAGS = ['http', 'run', 'tcp', 'start', 'create', 'check'];
+const TAKE_NGROK_FLAGS = ['http', 'run', 'mcp', 'tcp', 'start', 'create', 'check'];
 
 const EXAMPLES = `Examples:
   portspan run -- npm run dev          share a dev server
@@ -38,7 +39,15 @@ const EXAMPLES = `Examples:
 
 /** By their headings in the help. */
 const COMMANDS = {
-  'Tunnels:': [addHttpCommand, addRunCommand, addStartCommand, addTcpCommand, addConnectCommand, addStatusCommand],
+  'Tunnels:': [
+    addHttpCommand,
+    addRunCommand,
+    addMcpCommand,
+    addStartCommand,
+    addTcpCommand,
+    addConnectCommand,
+    addStatusCommand,
+  ],
   'In the background:': [addBootCommands, addBridgeCommands],
   'Setting up:': [
     addLoginCommand,
@@ -48,7 +57,14 @@ const COMMANDS = {
     addPingCommand,
     addCompletionCommand,
   ],
-  'Managing a hub:': [addProxyCommands, addKeyCommands, addEventsCommand, addConsoleCommand, addEngineCommands],
+  'Managing a hub:': [
+    addProxyCommands,
+    addGrantCommands,
+    addKeyCommands,
+    addEventsCommand,
+    addConsoleCommand,
+    addEngineCommands,
+  ],
   'AWS IoT Secure Tunneling:': [addSecureTunnelCommands, addAccessKeyCommands, addLocalProxyCommand],
 };
 

@@ -20,8 +20,10 @@ function optionOf({ flag, help, env, kind }: Declared): Option {
   return read ? option.argParser((text, earlier) => read(text, earlier as never, option.long ?? '')) : option;
 }
 
+const WITH_FLAGS = DECLARED.filter(({ flag }) => flag);
+
 export function addTunnelFlags(command: Command, isWanted: (option: Declared) => boolean): Command {
-  for (const option of DECLARED.filter(isWanted)) command.addOption(optionOf(option));
+  for (const option of WITH_FLAGS.filter(isWanted)) command.addOption(optionOf(option));
   return command;
 }
 
@@ -46,5 +48,5 @@ export function specOf(target: string, protocol: Protocol, flags: object): Tunne
     if (flag.negate) return value === false ? value : undefined;
     return value ?? ((isFor(option, protocol) && process.env[option.env ?? '']) || undefined);
   };
-  return { target, protocol, ...Object.fromEntries(DECLARED.map((option) => [option.key, valueFor(option)])) };
+  return { target, protocol, ...Object.fromEntries(WITH_FLAGS.map((option) => [option.key, valueFor(option)])) };
 }

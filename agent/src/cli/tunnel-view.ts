@@ -16,12 +16,11 @@ const STATE_STYLES: Record<LinkState, Style> = {
   closed: 'red',
 };
 
-function aboutHttp({ url }: HttpTunnel, inspector: string | undefined, qr?: boolean) {
-  const notes = [
-    ...(inspector ? [`Inspector: ${inspector}`] : []),
-    ...(qr ? ['', ...renderUnicodeCompact(url).split('\n')] : []),
-  ];
-  return { place: url, extras: { inspector }, notes };
+function aboutHttp({ url, shareUrl, mcpUrl, password }: HttpTunnel, inspector: string | undefined, qr?: boolean) {
+  const labelled = Object.entries({ 'Share this link': shareUrl, Password: password, Inspector: inspector });
+  const notes = labelled.flatMap(([label, text]) => (text ? `${label}: ${text}` : []));
+  if (qr) notes.push('', ...renderUnicodeCompact(shareUrl ?? url).split('\n'));
+  return { place: mcpUrl ?? url, extras: { inspector, share_url: shareUrl, mcp_url: mcpUrl, password }, notes };
 }
 
 /** It has no address that a browser could open. */
@@ -39,6 +38,8 @@ export class TunnelView {
   readonly #output: Output;
   readonly #tunnels: ReadonlySet<Tunnel>;
   #latency: number | undefined;
+  /** Formatting a time for each request would show in a busy tunnel's rate. */
+  #clock = { second: 0, text: '' };
 
   constructor(output: Output, tunnels: ReadonlySet<Tunnel>, showsStatus: boolean) {
     this.#output = output;
@@ -123,7 +124,10 @@ export class TunnelView {
   }
 
   #time(): string {
-    return this.#output.paint('dim', new Date().toTimeString().slice(0, 8));
+    const second = Math.floor(Date.now() / 1000);
+    if (second !== this.#clock.second)
+      this.#clock = { second, text: this.#output.paint('dim', new Date().toTimeString().slice(0, 8)) };
+    return this.#clock.text;
   }
 
   #line(text: string, durationMs: number, fingerprint: string): string {

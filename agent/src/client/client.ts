@@ -4,6 +4,7 @@ import type {
   CallerEntity,
   EventEntity,
   Grant,
+  GrantEntity,
   HealthEntity,
   HubStatEntity,
   InvitationEntity,
@@ -72,6 +73,14 @@ export class Client {
         'dry-run': options.dryRun,
         'inactive-for': options.inactiveForSeconds,
       }),
+  };
+
+  /** The clients that were let into an MCP tunnel. */
+  readonly grants = {
+    list: (name: string, options?: ListOptions) =>
+      new RemoteList<GrantEntity>(this.#transport, `GET ${at('proxy', name, 'grant')}`, options),
+    revoke: (name: string, index: number) =>
+      this.#transport.call<GrantEntity>('DELETE', at('proxy', name, `grant/${index}`)),
   };
 
   readonly bridges = {

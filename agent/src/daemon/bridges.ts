@@ -5,6 +5,7 @@ import { generateIdentity, identityOfName } from '../../../protocol/identity.ts'
 import { errorMessage, PortspanError } from '../base/errors.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { hasStatus } from '../client/request.ts';
+import { HttpTunnel } from '../http/http-tunnel.ts';
 import type { TunnelSpec } from '../options/generated.ts';
 import { type AnyTunnel, makeTunnel } from '../spec/make-tunnel.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
@@ -85,7 +86,7 @@ export class SavedBridges {
       identity,
       url,
       target,
-      spec,
+      spec: { ...spec, reset_link: undefined },
       enabled: true,
       error: null,
       holders: serial ? [serial] : [],
@@ -106,10 +107,10 @@ export class SavedBridges {
 
   async connect(subject: string, serial?: string): Promise<BridgeEntity> {
     const { identity, spec, holders = [] } = this.#require(subject);
-    const isToldSecret = serial && spec.protocol === 'tcp' && !holders.includes(serial);
+    const isToldSecret = serial && (spec.protocol === 'tcp' || spec.private || spec.mcp) && !holders.includes(serial);
     this.#change(identity, { holders: isToldSecret ? [...holders, serial] : holders });
     if (!this.#running.has(identity)) await this.#openNow(spec);
-    this.#change(identity, { enabled: true, error: null });
+    this.#change(identity, { enabled: true, error: null, spec: { ...spec, reset_link: undefined } });
     return this.#describeWithSecret(this.#require(identity));
   }
 
@@ -136,7 +137,7 @@ export class SavedBridges {
       this.#close(identity);
       void tunnel?.close({ force: true });
       this.#note(identity, {
-        spec: spec.protocol === 'tcp' ? { ...spec, secret: generateSecret() } : spec,
+        spec: spec.protocol === 'tcp' ? { ...spec, secret: generateSecret() } : { ...spec, reset_link: true },
         holders: holders.filter((holder) => serials.includes(holder)),
         enabled: false,
         error: 'A key that made it, or knew its secret, was unregistered.',
@@ -221,6 +222,13 @@ export class SavedBridges {
   /** Never for a list, which keys that may only read can see. */
   #describeWithSecret(saved: SavedBridge): BridgeEntity {
     const tunnel = this.#running.get(saved.identity);
+    if (tunnel instanceof HttpTunnel)
+      return {
+        ...this.#describe(saved),
+        share_url: tunnel.shareUrl,
+        mcp_url: tunnel.mcpUrl,
+        password: tunnel.password,
+      };
     return { ...this.#describe(saved), secret: tunnel instanceof TcpTunnel ? tunnel.secret : undefined };
   }
 

@@ -18,7 +18,13 @@ const Bridge = z.object({
   error: z.string().nullable(),
 });
 
-const BridgeWithSecret = Bridge.extend({ secret: z.string().optional(), notice: z.string().optional() });
+const BridgeWithSecret = Bridge.extend({
+  secret: z.string().optional(),
+  notice: z.string().optional(),
+  share_url: z.string().optional(),
+  mcp_url: z.string().optional(),
+  password: z.string().optional(),
+});
 
 const Stat = z.object({
   pid: z.int(),

@@ -1,8 +1,9 @@
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
+import { UsageError } from '../base/errors.ts';
 import type { HttpOptions } from '../options/generated.ts';
-import { keepsStrangersOut } from '../tunnel/guard-rules.ts';
+import { madeUpPassword } from '../tunnel/guard-rules.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel/tunnel.ts';
 import { Router } from '../upstream/router.ts';
 import { type FetchHandler, requireTarget } from '../upstream/target.ts';
@@ -19,22 +20,32 @@ export interface ExposeOptions extends TunnelOptions, HttpOptions {
   target?: string;
   /** Instead of either: a handler, which is served with no port. */
   fetch?: FetchHandler;
+  /** Or the command of an MCP server that speaks stdio. It is run for each session. */
+  mcpCommand?: string[];
 }
 
 /** A tunnel for HTTP and WebSockets. Make one yourself, rather than with `expose`, to hear its first events. */
 export class HttpTunnel extends Tunnel {
   readonly protocol = 'http';
-  readonly #lists: boolean;
+  readonly #options: ExposeOptions;
+  #stopSessions: (() => Promise<void>) | undefined;
   readonly #router: Router<App>;
   readonly #service: HttpService;
 
-  constructor(options: ExposeOptions) {
-    super(options.fetch ? { purpose: `fetch ${process.cwd()}`, ...options } : options);
-    this.#lists = options.list ?? false;
+  constructor(given: ExposeOptions) {
+    const { mcpCommand } = given;
+    const purpose = mcpCommand
+      ? `mcp ${process.cwd()} ${mcpCommand.join(' ')}`
+      : given.fetch && `fetch ${process.cwd()}`;
+    super({ purpose, ...given, mcp: given.mcp || Boolean(mcpCommand) });
+    const options = mcpCommand ? { ...given, mcp: true, fetch: this.#serveStdio(mcpCommand) } : given;
+    if (!/^\/[!-~]*$/.test(options.mcpPath ?? '/'))
+      throw new UsageError('--mcp-path starts with a slash, as /mcp does.');
+    this.#options = options;
     const tunnel = {
       editRequest: headerEdit(options.requestHeaders, options.removeRequestHeaders),
       publicUrl: () => this.url,
-      isGuarded: keepsStrangersOut(options),
+      isGuarded: this.guards.some((name) => !['deny-cidr', 'rate-limit', 'paths'].includes(name)),
       notify: (message: string) => this.emit('notice', message),
     };
     this.#router = new Router(options.fetch ? HANDLER : requireTarget(options), options.routes ?? {}, (to) =>
@@ -48,7 +59,26 @@ export class HttpTunnel extends Tunnel {
   }
 
   get target(): string {
-    return this.#router.fallback.upstream.dialer.name;
+    return this.#options.mcpCommand?.[0] ?? this.#router.fallback.upstream.dialer.name;
+  }
+
+  /** With `private`: the link that lets in whoever opens it. */
+  get shareUrl(): string | undefined {
+    return this.#options.private ? `${this.url}/.portspan/enter#code=${this.shareCode}` : undefined;
+  }
+
+  get mcpUrl(): string | undefined {
+    return this.#options.mcp ? this.url + (this.#options.mcpPath ?? '/mcp') : undefined;
+  }
+
+  /** The one that was made up for an MCP tunnel, if it was given none. */
+  get password(): string | undefined {
+    return madeUpPassword(this.#options, this.shareCode);
+  }
+
+  override async close(options?: { force?: boolean }): Promise<void> {
+    // A session's open stream would hold up the drain.
+    await Promise.all([this.#stopSessions?.(), super.close(options)]);
   }
 
   async open(): Promise<this> {
@@ -66,9 +96,18 @@ export class HttpTunnel extends Tunnel {
     await Promise.all(this.#router.all.map(check));
     const { target } = this.#router.fallback.upstream;
     const isFolder = target.kind === 'folder' && statSync(target.path, { throwIfNoEntry: false })?.isDirectory();
-    if (isFolder && !this.#lists && !existsSync(join(target.path, 'index.html'))) {
+    if (isFolder && !this.#options.list && !existsSync(join(target.path, 'index.html'))) {
       this.emit('notice', `${target.path} has no index.html, so its address shows nothing. --list shows its files.`);
     }
+  }
+
+  #serveStdio(command: string[]): FetchHandler {
+    const loading = import('../mcp/stdio-sessions.ts').then(
+      ({ StdioSessions }) => new StdioSessions(command, (message) => this.emit('notice', message)),
+    );
+    this.#stopSessions = async () => (await loading).close();
+    this.once('close', this.#stopSessions);
+    return async (request) => (await loading).fetch(request);
   }
 
   /** @internal */

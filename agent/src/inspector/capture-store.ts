@@ -86,7 +86,8 @@ export class CaptureStore {
   };
 
   #drop(tap = this.#taps[0]): void {
-    if (tap) this.#taps.splice(this.#taps.indexOf(tap), 1);
+    if (tap === this.#taps[0]) this.#taps.shift();
+    else this.#taps = this.#taps.filter((other) => other !== tap);
     this.#heldBytes -= tap?.capture?.heldBytes ?? 0;
     if (tap) tap.capture = undefined;
   }

@@ -52,6 +52,20 @@ export interface KeptMessage {
   bytes: Buffer;
 }
 
+function callIn(body: Buffer): string | undefined {
+  try {
+    const { method, params } = JSON.parse(body.toString());
+    return (
+      [method, params?.name ?? params?.uri]
+        .filter((part) => typeof part === 'string')
+        .join(' ')
+        .slice(0, 200) || undefined
+    );
+  } catch {
+    return undefined;
+  }
+}
+
 /** One exchange, as the visitor saw it. */
 export class Capture implements Recorder {
   readonly tunnel: HttpTunnel;
@@ -71,6 +85,7 @@ export class Capture implements Recorder {
   refusal: string | undefined;
   revision = 0;
   heldBytes = 0;
+  #call: string | undefined;
   readonly #start = performance.now();
   readonly #onChange: (capture: Capture, addedBytes: number) => void;
 
@@ -101,6 +116,7 @@ export class Capture implements Recorder {
     const about = {
       tunnel: this.tunnel.name,
       refusal: this.refusal,
+      call: this.#call,
       method: head.method,
       path: head.target,
       responseBytes: this.response.size,
@@ -111,6 +127,7 @@ export class Capture implements Recorder {
   requestData(bytes: Uint8Array, end: boolean): void {
     this.request.hasEnded = end;
     this.#onChange(this, this.request.add(bytes));
+    if (end && this.tunnel.mcpUrl) this.#call = callIn(this.request.bytes);
   }
 
   responseHead(status: number, statusText: string, headers: HeaderList): void {

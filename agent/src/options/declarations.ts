@@ -19,11 +19,14 @@ export const KINDS = {
   list: 'string[]',
   headers: 'Record<string, string>',
   targets: 'Record<string, string | number>',
+  /** With the guards below, named as they are around it. */
+  paths: 'Record<string, PathGuards>',
 } as const;
 
 export type Kind = keyof typeof KINDS;
 
 export interface Declaration {
+  /** Empty for what only a file or the library can say. */
   flag: string;
   kind: Kind;
   help: string;
@@ -54,6 +57,15 @@ export const OPTIONS: Record<string, Declaration> = {
   denyCidr: all('--deny-cidr <range>', 'oneOrMany', 'refuse these addresses', { isGuard }),
   expires: all('--expires <time>', 'text', 'end the tunnel after a time, such as 2h, or at a moment in ISO 8601'),
 
+  password: http('--password <text>', 'text', 'ask visitors for this password, on a page', { isGuard, isSecret, env: 'PORTSPAN_PASSWORD' }),
+  private: http('--private', 'switch', 'let in only whoever opens the link that is printed', { isGuard }),
+  resetLink: http('--reset-link', 'switch', 'replace the private link, or the made-up password of an MCP tunnel'),
+  allowEmail: http('--allow-email <address>', 'oneOrMany', "let in this ADDRESS or @DOMAIN, after a sign-in with the hub's provider", { isGuard }),
+  openPath: http('--open-path <prefix>', 'oneOrMany', 'ask for no sign-in under this path, such as /hooks'),
+  paths: http('', 'paths', 'guards of their own for some path prefixes', { isGuard }),
+  cors: http('--cors <origin>', 'oneOrMany', "let this origin's pages call the tunnel"),
+  mcp: http('--mcp', 'switch', 'the upstream is an MCP server: ask its clients for OAuth', { isGuard }),
+  mcpPath: http('--mcp-path <path>', 'text', 'where that server answers (default: /mcp)'),
   basicAuth: http('--basic-auth <user:password>', 'oneOrMany', 'ask visitors for this USER:PASSWORD', { isGuard, isSecret }),
   bearer: http('--bearer <token>', 'oneOrMany', 'ask visitors for this token', { isGuard, isSecret }),
   rateLimit: http('--rate-limit <n/period>', 'text', 'requests for each address, such as 100/1m', { isGuard }),
@@ -81,6 +93,9 @@ export const DECLARED = Object.entries(OPTIONS).map(([name, declaration]) => ({
   libraryName: declaration.kind === 'seconds' ? `${name}Ms` : name,
   key: name.replace(/[A-Z]/g, (letter) => `_${letter.toLowerCase()}`),
 }));
+
+/** The guards that a path may have of its own. */
+export const FOR_PATHS = DECLARED.filter(({ isGuard, key }) => isGuard && !['paths', 'private', 'mcp'].includes(key));
 
 export type Declared = (typeof DECLARED)[number];
 

@@ -1,22 +1,31 @@
 import { UsageError } from '../base/errors.ts';
-import { HttpTunnel } from '../http/http-tunnel.ts';
-import { DECLARED, isFor } from '../options/declarations.ts';
-import type { TunnelSpec } from '../options/generated.ts';
+import { type ExposeOptions, HttpTunnel } from '../http/http-tunnel.ts';
+import { DECLARED, FOR_PATHS, isFor } from '../options/declarations.ts';
+import type { PathSpec, TunnelSpec } from '../options/generated.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
-import type { TunnelOptions } from '../tunnel/tunnel.ts';
 import type { UpstreamOptions } from '../upstream/options.ts';
 
 export type AnyTunnel = HttpTunnel | TcpTunnel;
 
+const forLibrary = (guards: PathSpec) =>
+  Object.fromEntries(FOR_PATHS.map(({ key, libraryName }) => [libraryName, guards[key as keyof PathSpec]]));
+
 /** Checks a spec, and makes its tunnel without opening it. */
-export function makeTunnel(spec: TunnelSpec, base: TunnelOptions & UpstreamOptions): AnyTunnel {
+export function makeTunnel(spec: TunnelSpec, base: ExposeOptions & UpstreamOptions): AnyTunnel {
   const { protocol = 'http' } = spec;
-  const given = DECLARED.flatMap((option) => {
+  const given = DECLARED.flatMap((option): [string, unknown][] => {
     const value = spec[option.key as keyof TunnelSpec];
     if (value === undefined) return [];
     // A setting for another protocol would do nothing, which for a guard would be dangerous.
     if (!isFor(option, protocol))
       throw new UsageError(`${option.key} is for ${option.only} tunnels only. Leave it out.`);
+    if (option.kind === 'paths')
+      return [
+        [
+          'paths',
+          Object.fromEntries(Object.entries(spec.paths ?? {}).map(([prefix, guards]) => [prefix, forLibrary(guards)])),
+        ],
+      ];
     return [[option.libraryName, option.kind === 'seconds' ? 1000 * Number(value) : value]];
   });
   const options = { ...base, ...Object.fromEntries(given), target: String(spec.target) };

@@ -1,6 +1,6 @@
 import * as z from 'zod';
 import { Hostname, ProxyName } from '../../../protocol/api/schemas.ts';
-import { DECLARED, type Kind } from '../options/declarations.ts';
+import { DECLARED, type Declared, FOR_PATHS, type Kind } from '../options/declarations.ts';
 
 const Target = z.union([z.string().min(1), z.int()], 'expected a port, an address or a path');
 
@@ -15,12 +15,16 @@ const SCHEMAS: Record<Kind, z.ZodType> = {
   list: z.array(z.string()),
   headers: z.record(z.string(), z.string('expected text; put a number in quotes')),
   targets: z.record(z.string(), Target),
+  paths: z.lazy(() => z.record(z.string(), z.strictObject(fieldsOf(FOR_PATHS)))),
 };
+
+const fieldsOf = (options: Declared[]) =>
+  Object.fromEntries(options.map(({ key, kind, help }) => [key, SCHEMAS[kind].describe(help).optional()]));
 
 export const TunnelSpecSchema = z.strictObject({
   target: Target.describe('a port, host:port, http(s)://host:port, a Unix socket or a folder'),
   protocol: z.enum(['http', 'tcp']).describe('http if not given').optional(),
-  ...Object.fromEntries(DECLARED.map(({ key, kind, help }) => [key, SCHEMAS[kind].describe(help).optional()])),
+  ...fieldsOf(DECLARED),
 });
 
 export const TunnelFileSchema = z

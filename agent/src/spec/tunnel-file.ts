@@ -94,7 +94,7 @@ export class TunnelFile {
         const keys = ancestors.flatMap((ancestor) => ('key' in ancestor ? [String(ancestor.key)] : []));
         if (role === 'key') return;
         // As it was written, so that 007 keeps its zeros.
-        if (typeof node.value === 'number' && TEXT_KEYS.includes(keys[2] ?? ''))
+        if (typeof node.value === 'number' && keys.length > 2 && TEXT_KEYS.includes(keys.at(-1) ?? ''))
           node.value = node.source ?? String(node.value);
         if (typeof node.value !== 'string') return;
         const isUsed = isChosen(keys[1] ?? '');

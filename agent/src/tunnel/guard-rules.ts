@@ -1,6 +1,14 @@
-import { type GuardRules, guardProblem, hashCredential, NO_GUARDS } from '../../../protocol/guards.ts';
+import {
+  type GuardRules,
+  guardNames,
+  guardProblem,
+  hashCredential,
+  hashPassword,
+  NO_GUARDS,
+} from '../../../protocol/guards.ts';
 import { parseSeconds } from '../../../protocol/helpers/units.ts';
 import { UsageError } from '../base/errors.ts';
+import { passwordFrom } from '../home/share-codes.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
 
 type Many = string | string[];
@@ -8,10 +16,6 @@ type GuardOptions = CommonOptions & HttpOptions;
 
 const MAX_PERIOD_SECONDS = 30 * 86_400;
 const MAX_EXPIRY_MS = 366 * 86_400_000;
-
-/** @internal */
-export const keepsStrangersOut = ({ basicAuth, bearer, allowCidr, verifyWebhook }: GuardOptions): boolean =>
-  [basicAuth, bearer, allowCidr, verifyWebhook].some((guard) => guard !== undefined);
 
 function listOf(given: Many | undefined, name: string): string[] {
   const list = [given ?? []].flat();
@@ -31,15 +35,33 @@ function parseRate(text: string): Pick<GuardRules, 'rateCount' | 'ratePeriodSeco
   return { rateCount: Number(count), ratePeriodSeconds: seconds };
 }
 
-/** @internal Checks the options now. The rules can be had once the identity, which salts them, is known. */
-export function parseGuards(options: GuardOptions): (identity: string) => GuardRules {
+function optionalList(given: Many | undefined, name: string, tidy: (text: string) => string): string[] | undefined {
+  return given === undefined
+    ? undefined
+    : listOf(given, name)
+        .flatMap((text) => text.split(','))
+        .map((text) => tidy(text.trim()));
+}
+
+export const tidyPrefix = (text: string): string => text.replace(/\/+\*?$/, '');
+
+/** @internal `identity` salts the hashes. With none, the rules are only good for checking and for their names. */
+export function rulesFor(options: GuardOptions, identity = '', shareCode = ''): GuardRules {
   const [logins, tokens] = [listOf(options.basicAuth, '--basic-auth'), listOf(options.bearer, '--bearer')];
   if (!logins.every((login) => /^[^:]+:./s.test(login))) throw new UsageError('--basic-auth is written USER:PASSWORD.');
-  if (!tokens.every((token) => /^[!-~]+$/.test(token))) {
+  if (!tokens.every((token) => /^[!-~]+$/.test(token)))
     throw new UsageError('A bearer token is ASCII, with no spaces.');
-  }
+  if (options.mcp && options.private)
+    throw new UsageError('An MCP client cannot open a private link. Use --password or --allow-email.');
+  const [password = madeUpPassword(options, shareCode)] = listOf(options.password, '--password');
   const cidrs = (given: Many | undefined, name: string) => listOf(given, name).flatMap((text) => text.split(','));
-  const rulesFor = (identity: string): GuardRules => ({
+  const paths = Object.entries(options.paths ?? {}).map(([prefix, guards]) => ({
+    prefix: tidyPrefix(prefix),
+    guards: rulesFor(guards ?? {}, identity),
+  }));
+  const bare = paths.find(({ guards }) => guardNames(guards).length === 0);
+  if (bare) throw new UsageError(`The path ${bare.prefix} has no guard. Give it one, or make it an open path.`);
+  const rules: GuardRules = {
     ...NO_GUARDS,
     ...(options.rateLimit !== undefined && parseRate(options.rateLimit)),
     basicHashes: logins.map((login) => hashCredential(identity, login)),
@@ -47,11 +69,22 @@ export function parseGuards(options: GuardOptions): (identity: string) => GuardR
     allowCidrs: cidrs(options.allowCidr, '--allow-cidr'),
     denyCidrs: cidrs(options.denyCidr, '--deny-cidr'),
     webhooks: listOf(options.verifyWebhook, '--verify-webhook'),
-  });
-  const problem = guardProblem(rulesFor(''));
+    passwordHash: password && (identity ? hashPassword(identity, password) : 'not made yet'),
+    shareHash: options.private ? hashCredential(identity, shareCode) : undefined,
+    emails: optionalList(options.allowEmail, '--allow-email', (text) => text.toLowerCase()),
+    mcp: options.mcp || undefined,
+    cors: optionalList(options.cors, '--cors', (text) => text.toLowerCase().replace(/\/$/, '')),
+    openPaths: optionalList(options.openPath, '--open-path', tidyPrefix),
+    paths: paths.length > 0 ? paths : undefined,
+  };
+  const problem = guardProblem(rules);
   if (problem) throw new UsageError(`${problem}.`);
-  return rulesFor;
+  return rules;
 }
+
+/** @internal An MCP tunnel is never open, so one with no way in gets a password. */
+export const madeUpPassword = ({ mcp, password, allowEmail }: GuardOptions, shareCode: string): string | undefined =>
+  mcp && password === undefined && allowEmail === undefined ? passwordFrom(shareCode) : undefined;
 
 /** Epoch milliseconds. */
 export function parseExpiry(text: string): number {

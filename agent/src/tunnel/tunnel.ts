@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { Credentials } from '../../../protocol/authorization.ts';
 import type { TunnelTerms } from '../../../protocol/entities.ts';
 import { FEATURES } from '../../../protocol/features.ts';
-import { guardNames } from '../../../protocol/guards.ts';
+import { featuresFor, type GuardRules, guardNames } from '../../../protocol/guards.ts';
 import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../../protocol/identity.ts';
 import type { Greeting } from '../../../protocol/link/messages.ts';
 import type { Region } from '../../../protocol/regions.ts';
@@ -13,8 +13,9 @@ import type { Service } from '../bridge/service.ts';
 import { Client } from '../client/client.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { ProxySlot } from '../home/saved-proxies.ts';
+import { shareCodeFor } from '../home/share-codes.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
-import { parseExpiry, parseGuards } from './guard-rules.ts';
+import { parseExpiry, rulesFor } from './guard-rules.ts';
 import { parseRegion, startOnProxy } from './provision.ts';
 
 export interface TunnelOptions extends ConnectionOptions, CommonOptions {
@@ -38,17 +39,20 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   readonly expiresAt: Date | undefined;
   /** Resolves when the tunnel has ended, with the reason if the hub ended it. */
   readonly closed: Promise<Error | undefined>;
-  readonly #options: TunnelOptions;
+  readonly #options: TunnelOptions & HttpOptions;
+  /** @internal */
+  protected shareCode = '';
+  #rules: { identity: string; rules: GuardRules } | undefined;
   readonly #terms: (identity: string) => Partial<Greeting>;
   readonly #region: Region | undefined;
   #bridge: Bridge | undefined;
 
   constructor(options: TunnelOptions & HttpOptions) {
     super();
-    const guardsFor = parseGuards(options);
+    const outline = rulesFor(options);
     const expiresAt = options.expires === undefined ? undefined : parseExpiry(options.expires);
     this.#options = { ...options, name: checkName(options) };
-    this.guards = guardNames(guardsFor(''));
+    this.guards = guardNames(outline);
     this.expiresAt = expiresAt ? new Date(expiresAt) : undefined;
     if (options.newUrl && this.#options.name)
       throw new UsageError('A name is its own URL. Leave out --new-url, or choose another name.');
@@ -57,7 +61,8 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
     this.#terms = (identity) => ({
       features: FEATURES.filter((feature) => feature !== 'compression' || options.compress !== false),
       replica: options.replica,
-      guards: guardsFor(identity),
+      guards: this.#rulesFor(identity),
+      needs: featuresFor(outline),
       expiresInMs: expiresAt && Math.max(1, expiresAt - Date.now()),
     });
     this.closed = new Promise((resolve) => this.once('close', resolve));
@@ -97,6 +102,15 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  /** Made once, since a password's hash is slow. */
+  #rulesFor(identity: string): GuardRules {
+    const options = this.#options;
+    if (this.#rules?.identity === identity) return this.#rules.rules;
+    if (options.private || options.mcp) this.shareCode = shareCodeFor(this.hub, identity, options.resetLink);
+    this.#rules = { identity, rules: rulesFor(options, identity, this.shareCode) };
+    return this.#rules.rules;
   }
 
   /** @internal `purpose` tells unnamed tunnels apart, so that each finds its own proxy again. */

@@ -1,4 +1,4 @@
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { UsageError } from '../base/errors.ts';
@@ -14,7 +14,7 @@ const EXAMPLES =
 
 function fromFileUrl(text: string): string {
   if (!/^file:/i.test(text)) return text;
-  if (!/^file:\/\/(localhost)?\//i.test(text))
+  if (!/^file:\/\/(localhost)?\/([^%]|%(?!2f)[0-9a-f]{2})*$/i.test(text))
     throw new UsageError('A file URL has three slashes, as in file:///srv/site.');
   return fileURLToPath(text);
 }
@@ -26,7 +26,7 @@ export function parseTarget(typed: string | number, base = '.'): Target {
   const hasScheme = text.includes('://');
   if (!hasScheme && !/^(\d*|[^/]*:\d+\/?)$/.test(text)) {
     const path = resolve(base, text);
-    const found = statSync(path, { throwIfNoEntry: false });
+    const found = existsSync(path) ? statSync(path) : undefined;
     if (found?.isDirectory() || (found?.isFile() && !path.endsWith('.sock'))) return { kind: 'folder', path };
     if (/[/\\]|\.sock$/.test(text)) return { kind: 'socket', path };
   }

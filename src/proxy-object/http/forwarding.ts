@@ -3,13 +3,14 @@
 import { type HeaderList, headerPairs, headerValue, hopByHop, mapHeaders } from '../../../protocol/headers.ts';
 import { REFUSAL_HEADER } from '../../../protocol/refusals.ts';
 import type { Arrival } from '../../guards/guard.ts';
+import { isOurCookie, withoutOurCookies } from '../../guards/sign-in/cookies.ts';
 import type { UpstreamDestination } from '../../platform/hosts.ts';
 import { visitorAddress } from '../../platform/visitor-address.ts';
 import { sandboxed } from './sandbox.ts';
 
 /** An upstream trusts these to come from its proxy, so a visitor's own never pass. */
 const PROXY_CLAIMS =
-  /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip(v6)?|cf-pseudo-ipv4)$/;
+  /^(x[-_]forwarded[-_].*|forwarded|x[-_]real[-_]ip|true-client-ip|cf-connecting-ip(v6)?|cf-pseudo-ipv4|x[-_.]portspan[-_.]email)$/;
 
 /** A quoted text inside a value, or else a comma that comes before another cookie's name. */
 const COOKIE_SEAMS = /"[^";]*"|, (?=[\w!#$%&'*+.^`|~-]+=)/g;
@@ -33,7 +34,7 @@ export function requestHeaders(
     if (name === 'host' || (replaced && Object.hasOwn(replaced, name)) || stopsHere(name) || PROXY_CLAIMS.test(name)) {
       return undefined;
     }
-    if (name === 'cookie') return rejoinCookies(value);
+    if (name === 'cookie') return withoutOurCookies(rejoinCookies(value));
     // Cloudflare's edge replaces the visitor's Accept-Encoding.
     return name === 'accept-encoding' && typeof cf?.clientAcceptEncoding === 'string' ? cf.clientAcceptEncoding : value;
   });
@@ -59,6 +60,8 @@ export function responseHeaders(
   request: Request,
 ): [string, string][] {
   const stopsHere = hopByHop(headerValue(list, 'connection'));
-  const passed = mapHeaders(list, (name, value) => (stopsHere(name) || name === REFUSAL_HEADER ? undefined : value));
+  const passed = mapHeaders(list, (name, value) =>
+    stopsHere(name) || name === REFUSAL_HEADER || (name === 'set-cookie' && isOurCookie(value)) ? undefined : value,
+  );
   return headerPairs(sandboxed(passed, destination, request));
 }

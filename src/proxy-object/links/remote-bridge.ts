@@ -1,5 +1,5 @@
 import { FEATURES, type Feature, featureProblem } from '../../../protocol/features.ts';
-import { guardProblem, NO_GUARDS } from '../../../protocol/guards.ts';
+import { allRules, asksForSignIn, guardProblem, NO_GUARDS } from '../../../protocol/guards.ts';
 import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
@@ -8,10 +8,13 @@ import { Greeting, Offer } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
 import type { Stream, StreamSnapshot } from '../../../protocol/link/stream.ts';
 import { REFUSALS } from '../../../protocol/refusals.ts';
+import { hasProvider } from '../../guards/sign-in/provider.ts';
 import type { Busy } from '../../platform/vigil.ts';
 import { attach, type BridgeFacts, type LinkAttachment } from '../state/attachments.ts';
 import { hasPassed } from '../state/expiry.ts';
 import { type FrameListener, HubLink, type LinkParts } from './hub-link.ts';
+
+const HUB_FEATURES = FEATURES.filter((feature) => feature !== 'allow-email' || hasProvider);
 
 export interface BridgeListener {
   /** Gives the bridge its time of joining, and ends it or those that it displaces. */
@@ -200,7 +203,9 @@ export class RemoteBridge implements FrameListener, Busy {
 
   #welcome(hello: Greeting, link: HubLink): void {
     const { replica = false, secretHash, guards = NO_GUARDS, expiresInMs } = hello;
-    const lacking = featureProblem(hello.needs ?? [], FEATURES);
+    const lacking =
+      featureProblem(hello.needs ?? [], HUB_FEATURES) ??
+      (allRules(guards).some(asksForSignIn) && this.facts.url.includes('/t/') && REFUSALS['origin-required'].detail);
     if (lacking) {
       this.end(LinkClose.HubTooOld, lacking);
       return;
@@ -234,7 +239,7 @@ export class RemoteBridge implements FrameListener, Busy {
           ...this.#streams.progress,
           joinedAt,
           url,
-          features: [...FEATURES],
+          features: HUB_FEATURES,
         }),
       ),
     ]);

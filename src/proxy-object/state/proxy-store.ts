@@ -40,6 +40,8 @@ export interface ProxyRecord extends ProxySettings {
   work?: Work;
   /** A console is in view, and wants samples of the traffic. */
   isWatched?: boolean;
+  /** On workers.dev, where nothing else tells an object the hub's own address. */
+  linkOrigin?: string;
   /** What the last bridge served. */
   protocol?: TunnelTerms['protocol'];
   /** When the last bridge left, if none has come since. */

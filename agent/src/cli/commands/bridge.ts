@@ -38,6 +38,11 @@ export function addBridgeCommands(program: Command, context: Context): void {
       const agent = await findAgent(context.connection);
       const made = await agent.bridges.create(spec);
       const lines = [`${made.protocol === 'http' ? made.url : made.name} → ${made.target}`];
+      lines.push(
+        ...[made.share_url, made.mcp_url, made.password && `Password: ${made.password}`].filter(
+          (line) => line !== undefined,
+        ),
+      );
       if (made.secret) {
         lines.push(connectHint({ ...made, secret: made.secret }, (await agent.stat<AgentStatEntity>()).hub));
       }

@@ -14,7 +14,7 @@ const COLUMNS: Column<ProxyEntity>[] = [
   ['LIMIT', 8, (proxy) => (proxy.traffic_limit ? formatBytes(proxy.traffic_limit) : '-')],
   ['OWNER', 16, (proxy) => proxy.owner],
   ['KIND AND GUARDS', 24, (proxy) => formatTerms(proxy) || '-'],
-  ['URL', 0, ({ protocol = 'http', url }) => (protocol === 'http' ? url : url.replace(/^https?:../, ''))],
+  ['URL', 0, ({ protocol, url }) => ((protocol ?? 'http') === 'http' ? url : url.replace(/^https?:../, ''))],
 ];
 
 export function addProxyCommands(program: Command, context: Context): void {

@@ -32,7 +32,7 @@ export function addRunCommand(program: Command, context: Context): void {
         const timer = setTimeout(() => context.output.log('warn', hint), SLOW_START_MS);
         const target = await findServer(await startCommand(scout.url)).finally(() => clearTimeout(timer));
         if (!target || isInterrupted()) return;
-        const tunnel = group.add({ ...spec, target, new_url: undefined }, { purpose });
+        const tunnel = group.add({ ...spec, target, new_url: undefined, reset_link: undefined }, { purpose });
         if (flags.inspect) await group.inspect(flags.inspectPort);
         await group.open(tunnel, flags.qr);
       }),

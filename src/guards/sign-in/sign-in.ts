@@ -1,0 +1,26 @@
+import { asksForSignIn, EMAIL_HEADER } from '../../../protocol/guards.ts';
+import { refuse, wantsPage } from '../../platform/refuse.ts';
+import { checkCredentials } from '../credentials.ts';
+import type { Guard } from '../guard.ts';
+import { comesFromElsewhere, Doorway, OWN_PATHS } from './doorway.ts';
+
+export const signIn: Guard = (rules, post) => {
+  if (!asksForSignIn(rules) || rules.mcp) return undefined;
+  const [doorway, credentials] = [new Doorway(rules, post), checkCredentials(rules, post)];
+  return async (arrival) => {
+    const { request, path, prefix } = arrival;
+    if (prefix) return refuse(request, 'origin-required');
+    if (path.startsWith(OWN_PATHS)) return doorway.serve(request, path);
+    const session = await post.sessions.of(request, post.scope);
+    if (session && !comesFromElsewhere(request, rules.cors)) {
+      if (session.email) arrival.headers = { ...arrival.headers, [EMAIL_HEADER]: session.email };
+      return undefined;
+    }
+    if (credentials && request.headers.has('authorization')) return credentials(arrival);
+    if (session) return refuse(request, 'other-origin');
+    if (wantsPage(request)) return doorway.invite(request, path + new URL(request.url).search);
+    return refuse(request, 'credentials-required', {
+      headers: rules.bearerHashes.length > 0 ? { 'www-authenticate': 'Bearer' } : {},
+    });
+  };
+};
