@@ -7,13 +7,25 @@ import { cost } from './parts/cost.ts';
 import { crowds } from './parts/crowds.ts';
 import { home } from './parts/home.ts';
 import { http } from './parts/http.ts';
+import { inbox } from './parts/inbox.ts';
 import { lists } from './parts/lists.ts';
 import { memory } from './parts/memory.ts';
 import { network } from './parts/network.ts';
 import { startup } from './parts/startup.ts';
 import { tcp } from './parts/tcp.ts';
 
-const PARTS: Record<string, () => Promise<void>> = { home, http, memory, crowds, network, cost, lists, tcp, startup };
+const PARTS: Record<string, () => Promise<void>> = {
+  home,
+  http,
+  memory,
+  crowds,
+  network,
+  cost,
+  inbox,
+  lists,
+  tcp,
+  startup,
+};
 
 const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(PARTS);
 const unknown = chosen.find((name) => !(name in PARTS));

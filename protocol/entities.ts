@@ -30,6 +30,8 @@ export interface RemoteBridgeEntity {
 export interface ProxyState extends TunnelTerms {
   /** Only when one proxy is asked for. */
   bridges?: RemoteBridgeEntity[];
+  /** Likewise, and when it is removed: the requests in its inbox. */
+  inbox_count?: number;
   status: 'connected' | 'disconnected';
   traffic: Traffic;
 }
@@ -199,4 +201,26 @@ export interface GrantEntity {
   /** Of whoever allowed it, if they signed in with an address. */
   email: string | null;
   created_at: string;
+}
+
+/** A request in an inbox. */
+export interface InboxEntity {
+  index: number;
+  /** As in its `portspan-inbox-id` header. */
+  id: string;
+  status: 'waiting' | 'failed';
+  received_at: string;
+  method: string;
+  /** With its query only when one request is asked for. */
+  path: string;
+  bytes: number;
+  attempts: number;
+  failure: string | null;
+}
+
+export interface InboxRequest extends InboxEntity {
+  headers: string[][];
+  body_base64: string;
+  /** Only the body's first 512 KiB are given. */
+  truncated: boolean;
 }

@@ -12,6 +12,8 @@ export const FEATURES = [
   'mcp',
   'cors',
   'paths',
+  'providers',
+  'inbox',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

@@ -4,13 +4,13 @@ import ipaddr from 'ipaddr.js';
 import { FEATURES, type Feature } from './features.ts';
 import { hashSecret } from './helpers/secrets.ts';
 import { isPrefix } from './paths.ts';
+import { webhookProblem } from './webhooks.ts';
 
 /** Tells the upstream who has signed in. */
 export const EMAIL_HEADER = 'x-portspan-email';
 /** On the hub's own host, for all tunnels. */
 export const OIDC_CALLBACK_PATH = '/api/auth/callback';
 const MAX_PATHS = 32;
-export const WEBHOOK_PROVIDERS = ['github', 'stripe', 'slack'] as const;
 export const MAX_GUARD_ENTRIES = 256;
 
 export interface GuardRules {
@@ -67,6 +67,9 @@ export function featuresFor(rules: GuardRules): Feature[] {
   const needed: Partial<Record<Feature, unknown>> = {
     'sign-in': allRules(rules).some(asksForSignIn),
     'allow-email': allRules(rules).some(({ emails }) => emails),
+    providers: allRules(rules).some(({ webhooks }) =>
+      webhooks.some((guard) => !/^(github|stripe|slack):/i.test(guard)),
+    ),
     mcp: rules.mcp,
     cors: rules.cors,
     paths: rules.paths ?? rules.openPaths,
@@ -128,22 +131,13 @@ export function isAddressAllowed(text: string, allow: Cidr[], deny: Cidr[]): boo
   return !deny.some(contains) && (allow.length === 0 || allow.some(contains));
 }
 
-export function splitWebhook(
-  text: string,
-): { provider: (typeof WEBHOOK_PROVIDERS)[number]; secret: string } | undefined {
-  const [, name = '', secret] = /^(\w+):(.{1,256})$/s.exec(text) ?? [];
-  const provider = WEBHOOK_PROVIDERS.find((known) => known === name.toLowerCase());
-  return provider && secret ? { provider, secret } : undefined;
-}
-
 /** Why rules cannot be enforced, or nothing if they can. */
 export function guardProblem(rules: GuardRules): string | undefined {
   const { basicHashes, bearerHashes, allowCidrs, denyCidrs, webhooks, rateCount, ratePeriodSeconds } = rules;
   const cidr = [...allowCidrs, ...denyCidrs].find((text) => !parseCidr(text));
   if (cidr !== undefined) return `"${cidr}" is no address range. Write it like 10.0.0.0/8 or 2001:db8::/32`;
-  if (!webhooks.every(splitWebhook)) {
-    return `A webhook guard is PROVIDER:SECRET, with one of ${WEBHOOK_PROVIDERS.join(', ')}`;
-  }
+  const ofWebhook = webhooks.map(webhookProblem).find(Boolean);
+  if (ofWebhook) return ofWebhook;
   if (rateCount > 0 && ratePeriodSeconds === 0) return 'A rate limit needs a period';
   const { emails = [], cors = [], paths = [], openPaths = [] } = rules;
   const email = emails.find((text) => !/^[^\s@*]*@[a-z0-9.-]+$/.test(text));

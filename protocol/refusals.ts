@@ -78,12 +78,17 @@ export const REFUSALS = {
     code: 413,
     message: 'Body too large',
     detail:
-      'A webhook is verified whole, so it must be under 25 MB and arrive within 30 s, while the hub has room for it.',
+      'A webhook is verified or stored whole, so it must be under 25 MB and arrive within 30 s, while the hub has room for it.',
   },
   'too-many-requests': {
     code: 429,
     message: 'Too many requests',
     detail: 'Your address has sent too many requests, or too many wrong passwords. Wait a little, and try again.',
+  },
+  'inbox-full': {
+    code: 503,
+    message: 'Inbox full',
+    detail: 'The app is away, and no more requests can be kept for it. Try again later.',
   },
   'other-origin': {
     code: 403,

@@ -6,6 +6,7 @@ import type WebSocket from 'ws';
 import { Child } from '../../test/support/child.ts';
 import { cleanUp, tempDir } from '../../test/support/cleanup.ts';
 import { TestHub } from '../../test/support/hub.ts';
+import { inboxTrial } from '../../test/support/inbox-trial.ts';
 import { Relay } from '../../test/support/relay.ts';
 import { serveEcho, tcpTunnel } from '../../test/support/tcp.ts';
 import { throughPortspan } from '../contenders.ts';
@@ -127,7 +128,10 @@ async function soak(): Promise<string[]> {
     megabytes: Math.round(ledger.bytes / 1e6),
     failuresAtRestarts: ledger.excusedFailures,
   });
-  return ledger.faults;
+  await cleanUp();
+  const { faults, ...inbox } = await inboxTrial(1000, Number(process.env.SEED ?? 1));
+  console.log({ inbox });
+  return [...ledger.faults, ...faults];
 }
 
 process.once('SIGINT', () => cleanUp().then(() => process.exit(130)));

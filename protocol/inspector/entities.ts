@@ -14,6 +14,7 @@ export interface CaptureSummary {
   responseBytes: number;
   kind: 'http' | 'websocket' | 'events';
   isReplay: boolean;
+  isFromInbox?: boolean;
   error?: string;
   /** On an MCP tunnel: the JSON-RPC method, and its tool. */
   call?: string;

@@ -15,6 +15,8 @@ export const LinkClose = {
   TooManyAgents: 4006,
   Expired: 4007,
   HubTooOld: 4008,
+  /** The hub has the feature, but not for this tunnel. */
+  NotAllowed: 4009,
 } as const;
 
 export const isFinal = (code: number): boolean => code > LinkClose.ProtocolError && code < 4100;

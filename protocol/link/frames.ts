@@ -16,6 +16,7 @@ export const FrameType = {
   Offer: 0x06,
   Recall: 0x07,
   Refused: 0x08,
+  Ready: 0x09,
   // About a stream, outside its sequence.
   Ack: 0x10,
   Reset: 0x11,

@@ -24,6 +24,8 @@ export interface Greeting extends StreamProgress {
   features?: string[];
   needs?: string[];
   earlierGuards?: string[];
+  inbox?: string[];
+  waiting?: number;
 }
 
 export interface Offer {
@@ -136,6 +138,8 @@ export const Greeting = codec(
     features: decoded.features,
     needs: decoded.needs,
     earlierGuards: decoded.earlierGuards,
+    inbox: decoded.inbox,
+    waiting: decoded.waiting,
   }),
 );
 
@@ -159,5 +163,5 @@ export const Offer = codec('offer', generated.Offer, (decoded): Offer => decoded
 
 export const Refused = codec('refusal', generated.Refused, (decoded): Refused => decoded);
 
-/** The payload of a FAIL whose cause is the upstream's certificate. */
-export const UNTRUSTED_UPSTREAM = Uint8Array.of(1);
+/** The one byte of a FAIL whose request never reached the upstream. */
+export const FailCause = { Untrusted: 1, NoConnection: 2 } as const;

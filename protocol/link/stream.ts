@@ -63,6 +63,10 @@ export class Stream {
     return this.#ended && this.outgoing.isEmpty;
   }
 
+  get isReleased(): boolean {
+    return this.#released;
+  }
+
   get snapshot(): StreamSnapshot {
     return { id: this.id, sending: this.outgoing.ack, receiving: this.incoming.ack };
   }

@@ -16,6 +16,10 @@ export interface Arrival {
   headers?: Record<string, string | undefined>;
   /** Once a guard has read it. */
   body?: Uint8Array[];
+  /** The webhook guard that it passed. */
+  verifiedBy?: string;
+  /** For a request that passes only if the answer does. */
+  vet?(answer: Response): Promise<Response>;
 }
 
 /** What guards may use of their proxy. */

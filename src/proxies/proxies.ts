@@ -102,20 +102,29 @@ export class Proxies {
   }
 
   /** With `onlyIfInactive` the object has the last word, since a bridge may have just connected. */
-  async remove(row: ProxyRow, reason: string, onlyIfInactive = false): Promise<ProxyRow | undefined> {
+  async remove(
+    row: ProxyRow,
+    reason: string,
+    onlyIfInactive = false,
+  ): Promise<(ProxyRow & { inbox_count?: number }) | undefined> {
     const { table, events, tracker } = this.#parts;
     const { identity } = row;
     if (this.#removing.has(identity) || table.find(identity)?.position !== row.position) return undefined;
     this.#removing.add(identity);
     try {
-      const { destroyed, traffic } = await callProxy(identity, (object) => object.destroy(onlyIfInactive));
+      const { destroyed, traffic, inbox_count } = await callProxy(identity, (object) => object.destroy(onlyIfInactive));
       if (!destroyed) return undefined;
       // Its last bytes still count against its owner.
       const last = tracker.record(identity, { status: 'disconnected', traffic }) ?? row;
       table.delete(last);
       if (!onlyIfInactive) this.#parts.names.retire(row.name);
-      events.add('proxy.removed', identity, row.owner, `${row.name} ${reason}`);
-      return last;
+      events.add(
+        'proxy.removed',
+        identity,
+        row.owner,
+        `${row.name} ${reason}${inbox_count ? `, with ${inbox_count} requests in its inbox` : ''}`,
+      );
+      return { ...last, inbox_count };
     } finally {
       this.#removing.delete(identity);
     }

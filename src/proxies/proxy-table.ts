@@ -26,6 +26,7 @@ export interface ProxyFilter {
   owner?: string;
   from?: number;
   connected?: boolean;
+  /** And with an empty inbox. */
   activeBefore?: number;
   sender?: string;
 }
@@ -35,7 +36,7 @@ function where({ owner, from, connected, activeBefore, sender }: ProxyFilter): [
   const all = {
     'owner = ?': owner,
     'position >= ?': from || undefined,
-    'active_at <= ?': activeBefore,
+    'active_at <= ? AND identity NOT IN (SELECT proxy FROM inboxes)': activeBefore,
     'sender = ?': sender,
   };
   const set = Object.entries(all).filter(([, value]) => value !== undefined);

@@ -170,10 +170,10 @@ export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracke
       path: '/api/proxy/:identity',
       summary: 'One proxy, by identity or name',
       access: 'PROXY',
-      entity: ProxySchema.extend({ bridges: z.array(Bridge).optional() }),
+      entity: ProxySchema.extend({ bridges: z.array(Bridge).optional(), inbox_count: z.int().optional() }),
       async one({ caller, subject, url }) {
         const row = await tracker.refresh(proxies.require(caller, subject));
-        return { ...describe(row, url), bridges: row.bridges };
+        return { ...describe(row, url), bridges: row.bridges, inbox_count: row.inbox_count };
       },
     }),
     route({
@@ -181,10 +181,11 @@ export function proxyRoutes(proxies: Proxies, table: ProxyTable, tracker: Tracke
       path: '/api/proxy/:identity',
       summary: 'Remove a proxy, which closes its links and streams',
       access: 'PROXY',
-      entity: ProxySchema,
+      entity: ProxySchema.extend({ inbox_count: z.int().optional() }),
       async one({ caller, subject, url }) {
         const row = proxies.require(caller, subject);
-        return describe((await proxies.remove(row, `was removed by ${caller.identity}`)) ?? row, url);
+        const removed = await proxies.remove(row, `was removed by ${caller.identity}`);
+        return { ...describe(removed ?? row, url), inbox_count: removed?.inbox_count };
       },
     }),
     route({

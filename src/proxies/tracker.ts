@@ -52,9 +52,13 @@ export class Tracker {
   }
 
   /** Asks the object itself. If it does not answer, the last report stands. */
-  async refresh(row: ProxyRow): Promise<ProxyRow & Pick<ProxyState, 'bridges'>> {
+  async refresh(row: ProxyRow): Promise<ProxyRow & Pick<ProxyState, 'bridges' | 'inbox_count'>> {
     const state = await callProxy(row.identity, (object) => object.liveState()).catch(() => undefined);
-    return { ...((state && this.record(row.identity, state)) ?? row), bridges: state?.bridges };
+    return {
+      ...((state && this.record(row.identity, state)) ?? row),
+      bridges: state?.bridges,
+      inbox_count: state?.inbox_count,
+    };
   }
 
   async refreshConnected(owner?: string): Promise<void> {

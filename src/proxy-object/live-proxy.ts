@@ -11,12 +11,15 @@ import { RESUME_WINDOW_MS, SUBPROTOCOL } from '../../protocol/link/limits.ts';
 import type { Greeting } from '../../protocol/link/messages.ts';
 import type { Arrival } from '../guards/guard.ts';
 import { Guards } from '../guards/guards.ts';
+import { setAlarmBy } from '../platform/alarm.ts';
 import { hubOriginFor, type UpstreamDestination } from '../platform/hosts.ts';
 import { refuse, wantsPage } from '../platform/refuse.ts';
 import { closeSocket, isLinkUpgrade, Sockets } from '../platform/sockets.ts';
 import { Vigil } from '../platform/vigil.ts';
 import { Visitor, type VisitorParts } from './http/visitor.ts';
 import { VisitorSocket } from './http/visitor-socket.ts';
+import { Inbox } from './inbox/inbox.ts';
+import { objectionTo } from './links/objections.ts';
 import { RefusalNotices } from './links/refusal-notices.ts';
 import { RemoteBridge } from './links/remote-bridge.ts';
 import { RemoteBridges } from './links/remote-bridges.ts';
@@ -36,6 +39,7 @@ export class LiveProxy {
   readonly sockets: Sockets;
   readonly bridges: RemoteBridges;
   readonly tcp: TcpVisitors;
+  readonly inbox: Inbox;
   readonly #vigil: Vigil = new Vigil(systemClock, (now) => this.#reporter.onTick(now));
   readonly #pool = new Pool(systemClock);
   readonly #expiry: Expiry;
@@ -52,10 +56,20 @@ export class LiveProxy {
     this.sockets = sockets;
     this.#reporter = new Reporter(store, meter, () => this.liveState);
     this.#guards = this.#makeGuards();
-    this.#expiry = new Expiry(store, (time) => void state.storage.setAlarm(time));
+    const wakeBy = (time: number) => void setAlarmBy(state.storage, time);
+    this.#expiry = new Expiry(store, wakeBy);
     const bridges = new RemoteBridges(store, systemClock, (key) => this.#makeBridge(key));
     this.bridges = bridges;
     this.#notices = new RefusalNotices(bridges);
+    this.inbox = new Inbox({
+      storage: state.storage,
+      store,
+      vigil,
+      meter,
+      wakeBy,
+      pickBridge: () => bridges.pick(),
+      report: () => this.#report(),
+    });
     this.#visitorParts = {
       vigil,
       meter,
@@ -94,6 +108,7 @@ export class LiveProxy {
       guards: guardNames(guards),
       expires_at: expiresAt === null ? null : new Date(expiresAt).toISOString(),
       bridges: this.bridges.describe(),
+      inbox_count: this.inbox.letters.held.count,
     };
   }
 
@@ -109,12 +124,15 @@ export class LiveProxy {
       arrival.headers = undefined
     ) {
       const guards = this.#guards;
+      const isCleared = () => guards === this.#guards;
+      const visit = (visitor: Arrival) => new Visitor(visitor, destination, this.#visitorParts, isCleared);
       const response =
         this.#checkExpiry(request) ??
-        (guards.isOpen ? undefined : this.#notices.note(request, destination.target, await guards.check(arrival))) ??
-        this.#checkAbsence(request) ??
-        (await new Visitor(arrival, destination, this.#visitorParts, () => guards === this.#guards).serve());
-      if (response) return guards.mark(request, response);
+        (guards.isOpen ? undefined : this.#notices.note(request, target, await guards.check(arrival))) ??
+        (this.inbox.covers(arrival)
+          ? await this.inbox.serve(arrival, destination, visit, isCleared)
+          : (this.#checkAbsence(request) ?? (await visit(arrival).serve())));
+      if (response) return guards.mark(request, arrival.vet ? await arrival.vet(response) : response);
     }
   }
 
@@ -165,6 +183,7 @@ export class LiveProxy {
       this.tcp.end(LinkClose.Expired, reason, (relay) => relay.bridge === bridge.facts.key);
     }
     this.#expiry.onAlarm();
+    this.inbox.dropAged(now);
     this.#keepTime();
   }
 
@@ -184,6 +203,7 @@ export class LiveProxy {
   /** From now on nothing is stored or reported, and every waiting visitor is refused. */
   delete(): void {
     this.store.isDeleted = true;
+    this.inbox.courier.letGo();
     this.#pool.dispatch();
     this.#endLinks(LinkClose.ProxyDeleted, 'The proxy was deleted');
   }
@@ -207,7 +227,9 @@ export class LiveProxy {
       { vigil: this.#vigil, meter, sockets },
       {
         onHello: (hello) => this.bridges.greet(bridge, hello),
-        tell: () => ({ earlierGuards: guardNames(this.store.record.guards) }),
+        tell: () => ({ earlierGuards: guardNames(this.store.record.guards), waiting: this.inbox.letters.waiting }),
+        objectTo: (hello) => objectionTo(hello, this.store.record, bridge.facts.url),
+        onReady: () => this.inbox.courier.go(),
         onWelcomed: (hello) => this.#takeTerms(bridge, hello),
         onRoom: () => pool.hasUnoffered && systemClock.soon(() => pool.dispatch()),
         onRecall: (fingerprint) =>
@@ -228,7 +250,7 @@ export class LiveProxy {
   }
 
   /** They are stored, so that they also hold while no bridge is connected. */
-  #takeTerms(bridge: RemoteBridge, { secretHash, replica, joinedAt, guards = NO_GUARDS }: Greeting): void {
+  #takeTerms(bridge: RemoteBridge, { secretHash, replica, joinedAt, guards = NO_GUARDS, inbox }: Greeting): void {
     const { store } = this;
     const hasNewSecret = Boolean(secretHash && !store.record.secretHashes.includes(secretHash));
     if (!bridge.facts.draining) {
@@ -236,7 +258,12 @@ export class LiveProxy {
       const others = !replica ? [] : joinedAt ? store.record.secretHashes : this.bridges.secretHashes;
       store.useSecrets(secretHash ? [...others, secretHash] : []);
       const hasOtherGuards = JSON.stringify(guards) !== JSON.stringify(store.record.guards);
-      store.settle({ guards, protocol: secretHash ? 'tcp' : 'http', leftAt: undefined });
+      store.settle({
+        guards,
+        protocol: secretHash ? 'tcp' : 'http',
+        leftAt: undefined,
+        inbox: inbox?.length ? inbox : undefined,
+      });
       if (hasOtherGuards) {
         this.#guards = this.#makeGuards();
         this.#guards.endAccess();
@@ -245,6 +272,7 @@ export class LiveProxy {
     this.#keepTime();
     this.#pool.dispatch();
     this.tcp.onBridgeJoined(bridge);
+    this.inbox.courier.go();
     this.#report(hasNewSecret);
   }
 

@@ -1,5 +1,5 @@
 import { DurableObject } from 'cloudflare:workers';
-import type { GrantEntity, ProxyState, Traffic } from '../../protocol/entities.ts';
+import type { GrantEntity, InboxEntity, InboxRequest, ProxyState, Traffic } from '../../protocol/entities.ts';
 import { HEARTBEAT, HEARTBEAT_ANSWER } from '../../protocol/link/limits.ts';
 import { CloseCode } from '../../protocol/websocket.ts';
 import { onwardUrl } from '../guards/sign-in/doorway.ts';
@@ -9,6 +9,7 @@ import { refuseIfPlain } from '../platform/plain-http.ts';
 import { refuse } from '../platform/refuse.ts';
 import { closeSocket, type SocketOwner } from '../platform/sockets.ts';
 import { serveBarePrefix } from './http/bare-prefix.ts';
+import { describeLetter } from './inbox/letters.ts';
 import { LiveProxy } from './live-proxy.ts';
 import { type ProxySettings, ProxyStore, type StoredCredential } from './state/proxy-store.ts';
 
@@ -93,6 +94,20 @@ export class ProxyObject extends DurableObject<Env> {
     return this.#proxy && onwardUrl(this.#proxy.guards.tokens, search);
   }
 
+  listInbox(from: number, size: number): InboxEntity[] {
+    return this.#proxy?.inbox.letters.page(from, size).map(describeLetter) ?? [];
+  }
+
+  showInbox(item: string): InboxRequest | undefined {
+    const letters = this.#proxy?.inbox.letters;
+    const letter = letters?.find(item);
+    return letter && letters?.open(letter);
+  }
+
+  changeInbox(action: 'retry' | 'drop', item?: string): InboxEntity[] {
+    return this.#proxy?.inbox[action](item) ?? [];
+  }
+
   listGrants(): GrantEntity[] {
     return this.#proxy?.guards.grants.list() ?? [];
   }
@@ -107,13 +122,14 @@ export class ProxyObject extends DurableObject<Env> {
     this.#proxy?.revoke(issuer);
   }
 
-  async destroy(onlyIfInactive: boolean): Promise<{ destroyed: boolean; traffic: Traffic }> {
+  async destroy(onlyIfInactive: boolean): Promise<{ destroyed: boolean; traffic: Traffic; inbox_count?: number }> {
+    const inbox_count = this.#proxy?.inbox.letters.held.count;
     const traffic = this.#proxy?.meter.traffic ?? { user_read: 0, user_write: 0 };
-    if (onlyIfInactive && this.#proxy?.bridges.anyAtAll()) return { destroyed: false, traffic };
+    if (onlyIfInactive && (inbox_count || this.#proxy?.bridges.anyAtAll())) return { destroyed: false, traffic };
     this.#proxy?.delete();
     this.#proxy = undefined;
     await this.ctx.storage.deleteAll();
-    return { destroyed: true, traffic };
+    return { destroyed: true, traffic, inbox_count };
   }
 
   #open(store: ProxyStore): LiveProxy {

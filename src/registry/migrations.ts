@@ -1,4 +1,5 @@
 import { EVENT_SHARES, EVENT_TABLE } from '../events/tables.ts';
+import { INBOX_TABLE } from '../inboxes/tables.ts';
 import { PROXY_TABLES, TERMS_AND_RETIRED_NAMES } from '../proxies/tables.ts';
 import { ISSUER_COLUMNS, SECURE_TUNNEL_TABLES } from '../secure-tunnel/tables.ts';
 
@@ -8,6 +9,7 @@ const MIGRATIONS = [
   SECURE_TUNNEL_TABLES,
   ISSUER_COLUMNS + EVENT_SHARES,
   TERMS_AND_RETIRED_NAMES,
+  INBOX_TABLE,
 ];
 
 const VERSION_KEY = 'schema-version';

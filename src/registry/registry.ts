@@ -6,12 +6,16 @@ import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
 import { SignIn } from '../../protocol/api/sign-in.ts';
 import type { ProxyState, Traffic } from '../../protocol/entities.ts';
 import { weaknessOf } from '../../protocol/helpers/secrets.ts';
+import type { Amount } from '../../protocol/inbox.ts';
 import { LinkClose } from '../../protocol/link/close-codes.ts';
 import { EventLog } from '../events/event-log.ts';
 import { eventRoutes } from '../events/routes.ts';
 import { Watchers } from '../events/watchers.ts';
+import { inboxRoutes } from '../inboxes/routes.ts';
+import { InboxShares } from '../inboxes/shares.ts';
 import { consoleRoutes } from '../keys/console-routes.ts';
 import { authListener } from '../keys/listener.ts';
+import { setAlarmBy } from '../platform/alarm.ts';
 import { closeSocket } from '../platform/sockets.ts';
 import { visitorAddress } from '../platform/visitor-address.ts';
 import { Gateway } from '../proxies/gateway.ts';
@@ -61,6 +65,7 @@ export class Registry extends DurableObject<Env> {
     names: new Names(this.#sql),
     wakeIn: (delayMs) => this.#wakeIn(delayMs),
   });
+  readonly #inboxes = new InboxShares(this.#sql, this.#events);
   readonly #catalog = new Catalog(this.#sql, this.#keyring, this.#events);
   readonly #accessKeys = new AccessKeys(this.#sql, this.#keyring, this.#events);
   readonly #api = this.#makeApi();
@@ -101,6 +106,12 @@ export class Registry extends DurableObject<Env> {
     return row && this.#tracker.allowanceOf(row);
   }
 
+  /** From a proxy's object. Answers with the most that its inbox may hold. */
+  reportInbox(identity: string, held: Amount, events: [type: string, detail: string][]): Amount | undefined {
+    const row = this.#table.find(identity);
+    return row && this.#inboxes.record(row, held, events);
+  }
+
   /** From a proxy's object, with nothing stored. Answers whether a console still wants them. */
   sample(identity: string, traffic: Traffic): boolean {
     const row = this.#table.find(identity);
@@ -135,6 +146,7 @@ export class Registry extends DurableObject<Env> {
         ...consoleRoutes(signIn, keyring, events),
         ...proxyRoutes(this.#proxies, table, tracker),
         ...grantRoutes(this.#proxies),
+        ...inboxRoutes(this.#proxies),
         ...secureTunnelRoutes(this.#catalog, this.#accessKeys),
         ...totalsRoutes(table, tracker, keyring, this.#use),
         ...eventRoutes(events, this.#watchers, (owner) => this.#samples.askAll(owner)),
@@ -146,8 +158,7 @@ export class Registry extends DurableObject<Env> {
     });
   }
 
-  async #wakeIn(delayMs: number): Promise<void> {
-    const [at, set] = [Date.now() + delayMs, await this.ctx.storage.getAlarm()];
-    if (set === null || set > at) await this.ctx.storage.setAlarm(at);
+  #wakeIn(delayMs: number): Promise<void> {
+    return setAlarmBy(this.ctx.storage, Date.now() + delayMs);
   }
 }

@@ -50,6 +50,14 @@ export class ProxyObject extends RealProxyObject {
     const put = kv.put.bind(kv);
     kv.put = (...entry) => ++own.writes && put(...entry);
     Object.defineProperty(state.storage, 'kv', { value: kv });
+    const { sql } = state.storage;
+    const exec = sql.exec.bind(sql);
+    sql.exec = (...query) => {
+      const cursor = exec(...query);
+      own.writes += cursor.rowsWritten;
+      return cursor;
+    };
+    Object.defineProperty(state.storage, 'sql', { value: sql });
     super(state, env);
     own.starts++;
     latest = own;

@@ -7,7 +7,7 @@ import { toOptions } from '../../agent/src/local-proxy/settings.ts';
 import { LocalAddress } from '../../agent/src/translation/local-address.ts';
 import { PublicRequest } from '../../agent/src/translation/public-request.ts';
 import { forVisitor } from '../../agent/src/translation/response-headers.ts';
-import { parseExpiry, parseGuards } from '../../agent/src/tunnel/guard-rules.ts';
+import { parseExpiry, rulesFor } from '../../agent/src/tunnel/guard-rules.ts';
 import { parseTarget } from '../../agent/src/upstream/target.ts';
 import { Failure } from '../../protocol/api/failure.ts';
 import { negotiate } from '../../protocol/api/negotiate.ts';
@@ -22,7 +22,7 @@ import { ackFrame, FrameType } from '../../protocol/link/frames.ts';
 import { GROWTH_BUDGET } from '../../protocol/link/limits.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
 import { decodeFrame, FrameSplitter, Violation } from '../../protocol/secure-tunnel/messages.ts';
-import { webhookVerifier } from '../../src/guards/signatures.ts';
+import { passes, webhookOf } from '../../protocol/webhooks.ts';
 import { destinationOf } from '../../src/platform/hosts.ts';
 import { sandboxed } from '../../src/proxy-object/http/sandbox.ts';
 import { AwsError, verifySignature } from '../../src/secure-tunnel/sigv4.ts';
@@ -84,7 +84,7 @@ test.each<[string, (text: string) => unknown]>([
     '2001:db8::ffff:10.0.0.1/64',
     (text) => isAddressAllowed(text, [parseCidr(text) ?? parseCidr('::/0')] as Cidr[], []),
   ],
-  ['100/1h30m', (rateLimit) => parseGuards({ rateLimit })],
+  ['100/1h30m', (rateLimit) => rulesFor({ rateLimit })],
   ['2999-01-01T00:00:00Z', parseExpiry],
   ['1.5 GiB', (text) => [parseBytes(text), parseSeconds(text)]],
   [
@@ -93,10 +93,7 @@ test.each<[string, (text: string) => unknown]>([
   ],
   ['Basic YW5hOnBhc3M=', basicCredentials],
   ['text/csv;q=0.5;a="b,c", application/*;q=0', (text) => negotiate(text, {}, true)],
-  [
-    't=1,v1=ab,v1=cd',
-    (text) => webhookVerifier(['stripe:s'], new Headers({ 'stripe-signature': asHeader(text) }), 0)?.(new Uint8Array()),
-  ],
+  ['t=1,v1=ab,v1=cd', (text) => passes('stripe:s', webhookOf('', ['stripe-signature', asHeader(text)], []), 0)],
   [
     '/t/name/api/link/a?b',
     (text) =>

@@ -23,7 +23,15 @@ describe('in the hub', () => {
     const pool = new Pool(clock);
     const sockets = { owners: new Map(), heartbeatAt: vi.fn(() => 0) };
     const parts = { vigil: new Vigil(clock), sockets, meter: { spend: () => true, traffic: {} }, pool };
-    const listener = { onHello() {}, tell: () => ({}), onWelcomed() {}, onRoom() {}, onRecall() {}, onLinkEnd() {} };
+    const listener = {
+      onHello() {},
+      objectTo() {},
+      tell: () => ({}),
+      onWelcomed() {},
+      onRoom() {},
+      onRecall() {},
+      onLinkEnd() {},
+    };
     const bridge = new RemoteBridge('key', parts as never, listener);
     const socket = { readyState: WebSocket.OPEN, send() {}, close: vi.fn(), serializeAttachment() {} };
     bridge.connect(socket as never, 'user', 'url');

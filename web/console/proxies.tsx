@@ -43,7 +43,10 @@ function Prune({ inactive, show }: Pick<ViewProps, 'show'> & { inactive: number 
       onSubmit={() => listAll('DELETE', 'proxy/prune/').then(() => show())}
       onClose={show}
     >
-      <p>This deletes the {count(inactive)} that no agent serves, and frees their names.</p>
+      <p>
+        This deletes the {count(inactive)} that no agent serves, and frees their names. Those with requests in their
+        inbox stay.
+      </p>
     </Dialog>
   );
 }
@@ -136,7 +139,7 @@ function columnsFor({ hub, mayChange, show }: ViewProps): Column<ProxyEntity>[] 
       cell: ({ name, identity }) =>
         mayChange && (
           <RemoveButton verb="Delete" name={name} path={`proxy/${identity}/`} show={show}>
-            Its agents and visitors are cut off, and its name becomes free.
+            Its agents and visitors are cut off, anything in its inbox is lost, and its name becomes free.
           </RemoveButton>
         ),
     },

@@ -6,6 +6,7 @@ import { call } from './api.ts';
 import { Chart } from './chart.tsx';
 import { EVENT_COLUMNS } from './events.tsx';
 import { type Column, Table } from './table.tsx';
+import { GrantList, InboxList } from './tunnel-lists.tsx';
 import { formatTime, type ViewProps } from './view.tsx';
 
 const BRIDGE_COLUMNS: Column<RemoteBridgeEntity>[] = [
@@ -56,6 +57,8 @@ export function TunnelPage(props: ViewProps & { identity: string }) {
       </div>
       <h2>Bridges</h2>
       <Table label="Bridges" rows={bridges} columns={BRIDGE_COLUMNS} ifEmpty="No agent serves this tunnel." />
+      {protocol === 'http' && <InboxList {...props} cause={events[0]?.index} />}
+      {proxy.guards?.includes('mcp') && <GrantList {...props} cause={events[0]?.index} />}
       <h2>Events</h2>
       <Table label="Events" rows={events} columns={EVENT_COLUMNS} ifEmpty="Nothing has happened lately." />
     </div>

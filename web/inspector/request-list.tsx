@@ -37,6 +37,7 @@ export function RequestList({ captures, chosenId, reveal, showsTunnel, onChoose 
           showsTunnel && tunnel,
           isReplay && 'replay',
           capture.refusal && 'refused',
+          capture.isFromInbox && 'inbox',
           kind !== 'http' && kind,
         ].filter(Boolean);
         return (

@@ -43,6 +43,7 @@ export class Bridge {
   #removeNote: (() => void) | undefined;
   #link: Link | undefined;
   #hello: Partial<Greeting> = {};
+  #hubFeatures: string[] = [];
   #welcomed = false;
   #joinedAt = 0;
   #drainConfirmed = false;
@@ -72,6 +73,7 @@ export class Bridge {
         new Link(url, { ...headers, [CLAIM_HEADER]: `${proxy.identity}|${fingerprint}` }, listener),
       recall: (fingerprint) =>
         this.#streams.signal(FrameType.Recall, Offer.encode({ fingerprint, stream: '', waitMs: 0 })),
+      sayReady: () => this.#hubFeatures.includes('inbox') && this.#streams.signal(FrameType.Ready),
       onVisitorEnd: () => this.#stopIfDrained(),
     });
     // To the hub a restarted replica is one more, unless it says which bridge it was.
@@ -162,6 +164,7 @@ export class Bridge {
     if (problem) return void this.stop(new PortspanError('hub-too-old', `${problem}.`));
     this.#welcomed = true;
     this.firstWelcome ??= welcome;
+    this.#hubFeatures = welcome.features ?? [];
     this.#joinedAt = welcome.joinedAt ?? 0;
     this.url = welcome.url ?? '';
     this.#clearTimer('resume');
@@ -180,6 +183,12 @@ export class Bridge {
   }
 
   #lose({ error, final, code }: LinkEnd): void {
+    // A released hub takes a webhook provider that it does not know for a broken HELLO.
+    if (code === LinkClose.ProtocolError && !this.#welcomed && this.#hello.needs?.includes('providers')) {
+      return void this.stop(
+        new PortspanError('hub-too-old', 'The hub is too old for this webhook provider. Update the hub.'),
+      );
+    }
     // A link that ends in a protocol error may do so again at once, so it earns no quick retry.
     if (this.#welcomed && code !== LinkClose.ProtocolError) this.#backoff.reset();
     if (this.#welcomed) {

@@ -3,13 +3,15 @@ import type { Stream } from '../../../protocol/link/stream.ts';
 import type { ProxyAccess } from '../home/saved-proxies.ts';
 import type { Link, LinkListener } from './link.ts';
 
-/** What a bridge does for a service whose visitors have links of their own. */
+/** What a bridge does for its service. */
 export interface ServiceHost {
   readonly proxy: ProxyAccess;
   readonly traffic: { down: number; up: number };
   claim(fingerprint: string, listener: LinkListener): Link;
   /** Has the hub close a visitor's link, so that the visitor dials a new one. */
   recall(fingerprint: string): void;
+  /** Tells the hub that an upstream is back, for its inbox. */
+  sayReady(): void;
   onVisitorEnd(): void;
 }
 

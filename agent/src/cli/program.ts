@@ -13,6 +13,7 @@ import { addDoctorCommand } from './commands/doctor.ts';
 import { addEngineCommands, addPingCommand } from './commands/engine.ts';
 import { addEventsCommand } from './commands/events.ts';
 import { addHttpCommand } from './commands/http.ts';
+import { addInboxCommands } from './commands/inbox.ts';
 import { addKeyCommands } from './commands/key.ts';
 import { addLocalProxyCommand } from './commands/localproxy.ts';
 import { addLoginCommand, addLogoutCommand } from './commands/login.ts';
@@ -47,6 +48,7 @@ const COMMANDS = {
     addTcpCommand,
     addConnectCommand,
     addStatusCommand,
+    addInboxCommands,
   ],
   'In the background:': [addBootCommands, addBridgeCommands],
   'Setting up:': [

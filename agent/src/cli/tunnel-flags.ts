@@ -10,6 +10,7 @@ const READERS: Partial<Record<Kind, (text: string, earlier: never, flag: string)
   file: readText,
   seconds,
   oneOrMany: collect,
+  allOrSome: (text, earlier: string[] | true) => earlier === true || collect(text, earlier),
   list: collect,
   headers: (text, earlier: object, flag) => ({ ...earlier, ...parsePairs([text], ':', flag) }),
   targets: (text, earlier: object, flag) => ({ ...earlier, ...parsePairs([text], '=', flag) }),

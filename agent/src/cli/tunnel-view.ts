@@ -16,11 +16,24 @@ const STATE_STYLES: Record<LinkState, Style> = {
   closed: 'red',
 };
 
-function aboutHttp({ url, shareUrl, mcpUrl, password }: HttpTunnel, inspector: string | undefined, qr?: boolean) {
-  const labelled = Object.entries({ 'Share this link': shareUrl, Password: password, Inspector: inspector });
+function aboutHttp(
+  { url, shareUrl, mcpUrl, password, waiting }: HttpTunnel,
+  inspector: string | undefined,
+  qr?: boolean,
+) {
+  const labelled = Object.entries({
+    'Share this link': shareUrl,
+    Password: password,
+    'Waiting in the inbox': waiting,
+    Inspector: inspector,
+  });
   const notes = labelled.flatMap(([label, text]) => (text ? `${label}: ${text}` : []));
   if (qr) notes.push('', ...renderUnicodeCompact(shareUrl ?? url).split('\n'));
-  return { place: mcpUrl ?? url, extras: { inspector, share_url: shareUrl, mcp_url: mcpUrl, password }, notes };
+  return {
+    place: mcpUrl ?? url,
+    extras: { inspector, share_url: shareUrl, mcp_url: mcpUrl, password, waiting },
+    notes,
+  };
 }
 
 /** It has no address that a browser could open. */

@@ -7,6 +7,8 @@ import type {
   GrantEntity,
   HealthEntity,
   HubStatEntity,
+  InboxEntity,
+  InboxRequest,
   InvitationEntity,
   KeyEntity,
   NewProxy,
@@ -42,6 +44,8 @@ type NewGrant = Pick<Grant, 'permissions'> & Partial<Grant>;
 const at = (collection: string, subject: string | number, action = ''): string =>
   `/api/${collection}/${encodeURIComponent(subject)}/${action && `${action}/`}`;
 
+const inInbox = (name: string, id: string | number): string => at('proxy', name, `inbox/${encodeURIComponent(id)}`);
+
 /**
  * The API of a hub, or of a long-running agent.
  *
@@ -73,6 +77,20 @@ export class Client {
         'dry-run': options.dryRun,
         'inactive-for': options.inactiveForSeconds,
       }),
+  };
+
+  /** The requests that wait for a tunnel. Each is named by its id or its index. */
+  readonly inbox = {
+    list: (name: string, options?: ListOptions) =>
+      new RemoteList<InboxEntity>(this.#transport, `GET ${at('proxy', name, 'inbox')}`, options),
+    show: (name: string, id: string | number) => this.#transport.call<InboxRequest>('GET', inInbox(name, id)),
+    retry: (name: string, id: string | number) =>
+      this.#transport.call<InboxEntity>('POST', `${inInbox(name, id)}retry/`),
+    drop: (name: string, id: string | number) => this.#transport.call<InboxEntity>('DELETE', inInbox(name, id)),
+    /** These two act as they are iterated. */
+    retryFailed: (name: string) =>
+      new RemoteList<InboxEntity>(this.#transport, `POST ${at('proxy', name, 'inbox/retry')}`),
+    dropAll: (name: string) => new RemoteList<InboxEntity>(this.#transport, `DELETE ${at('proxy', name, 'inbox')}`),
   };
 
   /** The clients that were let into an MCP tunnel. */

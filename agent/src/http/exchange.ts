@@ -1,4 +1,5 @@
-import type { HeaderList } from '../../../protocol/headers.ts';
+import { type HeaderList, headerValue } from '../../../protocol/headers.ts';
+import { INBOX_ID_HEADER } from '../../../protocol/inbox.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
 import type { RequestSummary } from '../bridge/events.ts';
 import type { Translation } from '../translation/translation.ts';
@@ -12,6 +13,7 @@ export interface ExchangeRules {
   editRequest: HeaderEdit;
   editResponse: HeaderEdit;
   onDone(summary: RequestSummary): void;
+  onUnreachable?(app: App): void;
 }
 
 /** One visitor's request, and how its headers change between the hub and the upstream. */
@@ -44,6 +46,11 @@ export class Exchange {
 
   responseHeaders(headers: HeaderList): HeaderList {
     return this.#rules.editResponse(this.translation?.responseHeaders(headers) ?? headers);
+  }
+
+  /** Only a request that an inbox keeps makes it worth waiting for the app. */
+  unreachable(): void {
+    if (headerValue(this.head.headers, INBOX_ID_HEADER)) this.#rules.onUnreachable?.(this.app);
   }
 
   /** Only the first call counts. */

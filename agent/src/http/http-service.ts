@@ -1,8 +1,9 @@
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { EMPTY, type Frame } from '../../../protocol/link/frames.ts';
-import { RequestHead } from '../../../protocol/link/messages.ts';
+import { type Greeting, RequestHead } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
-import type { Service } from '../bridge/service.ts';
+import type { Service, ServiceHost } from '../bridge/service.ts';
+import { ReturnWatch } from '../upstream/return-watch.ts';
 import type { Router } from '../upstream/router.ts';
 import type { App } from './app.ts';
 import { Exchange, type ExchangeRules } from './exchange.ts';
@@ -18,11 +19,18 @@ export class HttpService implements Service {
   readonly #router: Router<App>;
   readonly #rules: ExchangeRules;
   readonly #sockets = new Set<SocketStream>();
+  readonly #returns = new ReturnWatch(() => this.#host?.sayReady());
+  #host: ServiceHost | undefined;
   #draining = false;
 
   constructor(router: Router<App>, rules: ExchangeRules) {
     this.#router = router;
-    this.#rules = rules;
+    this.#rules = { ...rules, onUnreachable: ({ upstream }) => void this.#returns.watch(upstream.dialer) };
+  }
+
+  begin(host: ServiceHost): Partial<Greeting> {
+    this.#host = host;
+    return {};
   }
 
   open(): Promise<unknown> {
@@ -44,6 +52,7 @@ export class HttpService implements Service {
   }
 
   close(): Promise<unknown> {
+    this.#returns.stop();
     return Promise.all(this.#router.all.map(({ upstream }) => upstream.close()));
   }
 

@@ -1,9 +1,10 @@
 import { existsSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { allRules } from '../../../protocol/guards.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
 import { UsageError } from '../base/errors.ts';
 import type { HttpOptions } from '../options/generated.ts';
-import { madeUpPassword } from '../tunnel/guard-rules.ts';
+import { madeUpPassword, rulesFor } from '../tunnel/guard-rules.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel/tunnel.ts';
 import { Router } from '../upstream/router.ts';
 import { type FetchHandler, requireTarget } from '../upstream/target.ts';
@@ -108,6 +109,11 @@ export class HttpTunnel extends Tunnel {
     this.#stopSessions = async () => (await loading).close();
     this.once('close', this.#stopSessions);
     return async (request) => (await loading).fetch(request);
+  }
+
+  /** @internal */
+  get webhookGuards(): string[] {
+    return allRules(rulesFor(this.#options)).flatMap(({ webhooks }) => webhooks);
   }
 
   /** @internal */

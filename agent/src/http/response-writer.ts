@@ -2,9 +2,10 @@ import type { HeaderList } from '../../../protocol/headers.ts';
 import { MIN_COMPRESSED_BYTES } from '../../../protocol/link/compression.ts';
 import { EMPTY, FrameType } from '../../../protocol/link/frames.ts';
 import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
-import { ResponseHead, UNTRUSTED_UPSTREAM } from '../../../protocol/link/messages.ts';
+import { FailCause, ResponseHead } from '../../../protocol/link/messages.ts';
 import type { Stream } from '../../../protocol/link/stream.ts';
 import { isTlsError } from '../base/errors.ts';
+import { isDialError } from '../upstream/dialer.ts';
 import type { Exchange } from './exchange.ts';
 import type { ResponseSink } from './response-sink.ts';
 
@@ -57,7 +58,9 @@ export class ResponseWriter implements ResponseSink {
   /** The visitor gets what has come so far, and then an error. */
   fail(error: unknown): void {
     this.release();
-    this.#stream.write(FrameType.Fail, isTlsError(error) ? UNTRUSTED_UPSTREAM : EMPTY, true);
+    const cause = isDialError(error) && (isTlsError(error) ? FailCause.Untrusted : FailCause.NoConnection);
+    this.#stream.write(FrameType.Fail, cause ? Uint8Array.of(cause) : EMPTY, true);
+    if (cause) this.#exchange.unreachable();
     const { recorder, app } = this.#exchange;
     const problem = app.upstream.dialer.complain(error);
     if (!this.started) recorder?.responseHead(BAD_GATEWAY, '', []);

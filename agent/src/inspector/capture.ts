@@ -1,4 +1,5 @@
 import { type HeaderList, headerValue } from '../../../protocol/headers.ts';
+import { RECEIVED_AT_HEADER } from '../../../protocol/inbox.ts';
 import type { CaptureSummary } from '../../../protocol/inspector/entities.ts';
 import { KiB, MiB } from '../../../protocol/link/limits.ts';
 import type { RequestHead } from '../../../protocol/link/messages.ts';
@@ -117,6 +118,7 @@ export class Capture implements Recorder {
       tunnel: this.tunnel.name,
       refusal: this.refusal,
       call: this.#call,
+      isFromInbox: headerValue(head.headers, RECEIVED_AT_HEADER) !== undefined,
       method: head.method,
       path: head.target,
       responseBytes: this.response.size,

@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { HTTPException } from 'hono/http-exception';
 import { headerValue, mapHeaders } from '../../../protocol/headers.ts';
 import type { ReplayEdits } from '../../../protocol/inspector/entities.ts';
+import { passes, signedAnew, webhookOf } from '../../../protocol/webhooks.ts';
 import { HEADER_NAME, HEADER_VALUE, isFraming } from '../http/header-edits.ts';
 import type { Capture } from './capture.ts';
 
@@ -46,11 +47,13 @@ export function replay(
   );
   if (!headerValue(headers, 'host')) headers.push('host', new URL(tunnel.url).host);
   if (body.length > 0) headers.push('content-length', String(body.length));
+  const original = webhookOf(capture.url, head.headers, [request.bytes]);
+  const guard = tunnel.webhookGuards.find((each) => passes(each, original, capture.startedAt));
   const again = {
     fingerprint: randomUUID(),
     method: edits.method ?? head.method,
     target: edits.path ?? head.target,
-    headers,
+    headers: guard ? signedAnew(guard, headers, [body], Date.now()) : headers,
     websocket: false,
   };
   return { id: again.fingerprint, done: tunnel.replay(again, body) };

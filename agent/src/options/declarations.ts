@@ -16,6 +16,7 @@ export const KINDS = {
   /** The library takes these in milliseconds, with `Ms` after the name. */
   seconds: 'number',
   oneOrMany: 'string | string[]',
+  allOrSome: 'boolean | string | string[]',
   list: 'string[]',
   headers: 'Record<string, string>',
   targets: 'Record<string, string | number>',
@@ -69,7 +70,8 @@ export const OPTIONS: Record<string, Declaration> = {
   basicAuth: http('--basic-auth <user:password>', 'oneOrMany', 'ask visitors for this USER:PASSWORD', { isGuard, isSecret }),
   bearer: http('--bearer <token>', 'oneOrMany', 'ask visitors for this token', { isGuard, isSecret }),
   rateLimit: http('--rate-limit <n/period>', 'text', 'requests for each address, such as 100/1m', { isGuard }),
-  verifyWebhook: http('--verify-webhook <provider:secret>', 'oneOrMany', 'let in only what github, stripe or slack signed', { isGuard, isSecret }),
+  verifyWebhook: http('--verify-webhook <provider:secret>', 'oneOrMany', 'let in only what this provider signed, such as github or stripe', { isGuard, isSecret }),
+  inbox: http('--inbox [prefix]', 'allOrSome', 'have the hub keep POST, PUT and PATCH while the app is away: all, or under this path'),
   hostname: http('--hostname <hostname>', 'hostname', "instead of a name: a custom hostname that the hub's admin has allowed"),
   routes: http('--route <prefix=target>', 'targets', 'another upstream for a path prefix, such as /api=4000'),
   spa: http('--spa', 'switch', 'for a folder: answer unknown pages with index.html'),

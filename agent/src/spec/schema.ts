@@ -12,6 +12,7 @@ const SCHEMAS: Record<Kind, z.ZodType> = {
   file: z.string(),
   seconds: z.int().min(1).max(86_400),
   oneOrMany: z.union([z.string(), z.array(z.string())], 'expected text or a list of texts; put a number in quotes'),
+  allOrSome: z.union([z.boolean(), z.string(), z.array(z.string())], 'expected true, a path prefix or a list of them'),
   list: z.array(z.string()),
   headers: z.record(z.string(), z.string('expected text; put a number in quotes')),
   targets: z.record(z.string(), Target),

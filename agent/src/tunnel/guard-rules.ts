@@ -7,6 +7,7 @@ import {
   NO_GUARDS,
 } from '../../../protocol/guards.ts';
 import { parseSeconds } from '../../../protocol/helpers/units.ts';
+import { isPrefix } from '../../../protocol/paths.ts';
 import { UsageError } from '../base/errors.ts';
 import { passwordFrom } from '../home/share-codes.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
@@ -43,7 +44,7 @@ function optionalList(given: Many | undefined, name: string, tidy: (text: string
         .map((text) => tidy(text.trim()));
 }
 
-export const tidyPrefix = (text: string): string => text.replace(/\/+\*?$/, '');
+const tidyPrefix = (text: string): string => text.replace(/\/+\*?$/, '');
 
 /** @internal `identity` salts the hashes. With none, the rules are only good for checking and for their names. */
 export function rulesFor(options: GuardOptions, identity = '', shareCode = ''): GuardRules {
@@ -85,6 +86,16 @@ export function rulesFor(options: GuardOptions, identity = '', shareCode = ''): 
 /** @internal An MCP tunnel is never open, so one with no way in gets a password. */
 export const madeUpPassword = ({ mcp, password, allowEmail }: GuardOptions, shareCode: string): string | undefined =>
   mcp && password === undefined && allowEmail === undefined ? passwordFrom(shareCode) : undefined;
+
+/** The prefixes that an inbox covers. An empty one covers all. */
+export function inboxPrefixes(given: boolean | Many | undefined): string[] {
+  const prefixes =
+    given === true ? [''] : (optionalList(given === false ? undefined : given, '--inbox', tidyPrefix) ?? []);
+  const wrong = prefixes.find((prefix) => prefix && !isPrefix(prefix));
+  if (wrong)
+    throw new UsageError(`"${wrong}" is no path prefix. Write --inbox /hooks, or --inbox alone after the target.`);
+  return prefixes;
+}
 
 /** Epoch milliseconds. */
 export function parseExpiry(text: string): number {

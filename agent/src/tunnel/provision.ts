@@ -16,6 +16,11 @@ export async function startOnProxy(
 ): Promise<ProxyAccess> {
   let saved = slot.load();
   if (saved && newUrl) {
+    const { inbox_count } = await client.proxies.get(saved.identity).catch(() => ({ inbox_count: 0 }));
+    if (inbox_count)
+      throw new UsageError(
+        `${inbox_count} requests wait in this URL's inbox. Run once without --new-url, or use "portspan inbox drop".`,
+      );
     // It may be gone already, and a guest may remove nothing.
     await client.proxies
       .remove(saved.identity)

@@ -15,7 +15,7 @@ import type { ConnectionOptions } from '../client/options.ts';
 import { ProxySlot } from '../home/saved-proxies.ts';
 import { shareCodeFor } from '../home/share-codes.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
-import { parseExpiry, rulesFor } from './guard-rules.ts';
+import { inboxPrefixes, parseExpiry, rulesFor } from './guard-rules.ts';
 import { parseRegion, startOnProxy } from './provision.ts';
 
 export interface TunnelOptions extends ConnectionOptions, CommonOptions {
@@ -49,7 +49,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
 
   constructor(options: TunnelOptions & HttpOptions) {
     super();
-    const outline = rulesFor(options);
+    const [outline, inbox] = [rulesFor(options), inboxPrefixes(options.inbox)];
     const expiresAt = options.expires === undefined ? undefined : parseExpiry(options.expires);
     this.#options = { ...options, name: checkName(options) };
     this.guards = guardNames(outline);
@@ -62,7 +62,8 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
       features: FEATURES.filter((feature) => feature !== 'compression' || options.compress !== false),
       replica: options.replica,
       guards: this.#rulesFor(identity),
-      needs: featuresFor(outline),
+      inbox,
+      needs: [...featuresFor(outline), ...(inbox.length > 0 ? ['inbox'] : [])],
       expiresInMs: expiresAt && Math.max(1, expiresAt - Date.now()),
     });
     this.closed = new Promise((resolve) => this.once('close', resolve));
@@ -76,6 +77,11 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
 
   get url(): string {
     return this.#bridge?.url ?? '';
+  }
+
+  /** How many requests were waiting in its inbox when it opened. */
+  get waiting(): number {
+    return this.#bridge?.firstWelcome?.waiting ?? 0;
   }
 
   get state(): LinkState {

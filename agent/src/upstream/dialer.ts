@@ -9,6 +9,11 @@ import { describeTarget, type Target } from './target.ts';
 
 const COMPLAINT_INTERVAL_MS = 10_000;
 
+const dialErrors = new WeakSet<object>();
+
+/** Whether nothing can have been sent. */
+export const isDialError = (error: unknown): boolean => error instanceof Error && dialErrors.has(error);
+
 export function checkLimits(target: Target, { offLimits }: DialOptions): void {
   const problem = offLimits?.(target);
   if (problem) throw new PortspanError('upstream-refused', problem);
@@ -38,13 +43,16 @@ export class Dialer {
     return new Promise((resolve, reject) => {
       checkLimits(this.target, this.#options);
       const socket: Socket = this.#open({ allowHalfOpen, ...sparingReads(() => socket) });
+      let isConnected = false;
       const timer = setTimeout(() => socket.destroy(new Error('no answer in 10 s')), CONNECT_TIMEOUT_MS);
       socket.on('error', (error) => {
         clearTimeout(timer);
+        if (!isConnected) dialErrors.add(error);
         reject(error);
       });
       socket.once('encrypted' in socket ? 'secureConnect' : 'connect', () => {
         clearTimeout(timer);
+        isConnected = true;
         resolve(socket.setNoDelay());
       });
     });

@@ -3,7 +3,7 @@ import { detached } from '../../../protocol/link/budget.ts';
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, frameSize } from '../../../protocol/link/frames.ts';
 import { INITIAL_WINDOW, MAX_PAYLOAD_BYTES } from '../../../protocol/link/limits.ts';
-import { RequestHead, ResponseHead, UNTRUSTED_UPSTREAM } from '../../../protocol/link/messages.ts';
+import { FailCause, RequestHead, ResponseHead } from '../../../protocol/link/messages.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import type { Refusal } from '../../../protocol/refusals.ts';
 import type { Arrival } from '../../guards/guard.ts';
@@ -114,6 +114,15 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     this.#fail('proxy-not-connected');
   }
 
+  leave(): void {
+    this.#fail('proxy-not-connected');
+  }
+
+  /** Whether its link has gone, or has said nothing for so long although asked. */
+  isLinkSilent(since: number, limitMs: number): boolean {
+    return !this.#bridge?.answersWithin(since, limitMs);
+  }
+
   onAcknowledged(): void {
     this.#parts.pool.leave(this);
   }
@@ -124,7 +133,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   onFrame(frame: Frame): void {
     if (frame.type === FrameType.Fail)
-      this.#fail('upstream-not-reachable', frame.payload[0] === UNTRUSTED_UPSTREAM[0] ? UNTRUSTED : undefined);
+      this.#fail('upstream-not-reachable', frame.payload[0] === FailCause.Untrusted ? UNTRUSTED : undefined);
     else if (frame.type !== (this.#answer ? FrameType.Response : FrameType.Data)) {
       throw new ProtocolError(`frame type ${frame.type} out of order`);
     } else if (!this.#spend('user_write', frame.payload.length)) return;
@@ -141,7 +150,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   settle(now: number): boolean {
     if (now - this.#activeAt > MAX_SILENCE_MS) this.#fail('upstream-not-reachable');
-    else if (now - this.#activeAt > MAX_STALL_MS && this.#hoardsCredit) this.#leave();
+    else if (now - this.#activeAt > MAX_STALL_MS && this.#hoardsCredit) this.leave();
     else this.#bridge?.markBusy();
     this.#watchForLeaving();
     // A harmless request need not wait for its bridge to return while a replica is free.
@@ -167,7 +176,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     stream.handler = this;
     stream.startWith(firstWindow);
     stream.write(FrameType.Request, head, !this.#upload && !this.#isUpgrade);
-    this.#upload?.pump(this.#request, stream, (bytes) => this.#spend('user_read', bytes)).catch(() => this.#leave());
+    this.#upload?.pump(this.#request, stream, (bytes) => this.#spend('user_read', bytes)).catch(() => this.leave());
   }
 
   get #hoardsCredit(): boolean {
@@ -202,7 +211,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
       this.#finish();
       return response;
     }
-    const download = new Download(contentLength, () => this.#leave());
+    const download = new Download(contentLength, () => this.leave());
     const response = new Response(download.readable, init);
     this.#download = download;
     this.#passOn(frame, body);
@@ -246,12 +255,8 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     if (this.#isWatched) return;
     this.#isWatched = true;
     const { signal } = this.#request;
-    if (signal.aborted) this.#parts.vigil.clock.soon(() => this.#leave());
-    else signal.addEventListener('abort', () => this.#leave());
-  }
-
-  #leave(): void {
-    this.#fail('proxy-not-connected');
+    if (signal.aborted) this.#parts.vigil.clock.soon(() => this.leave());
+    else signal.addEventListener('abort', () => this.leave());
   }
 
   /** Refuses the visitor, or breaks off an answer that has begun. */

@@ -1,5 +1,5 @@
 import { FEATURES, type Feature, featureProblem } from '../../../protocol/features.ts';
-import { allRules, asksForSignIn, guardProblem, NO_GUARDS } from '../../../protocol/guards.ts';
+import { guardProblem, NO_GUARDS } from '../../../protocol/guards.ts';
 import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
@@ -19,6 +19,10 @@ const HUB_FEATURES = FEATURES.filter((feature) => feature !== 'allow-email' || h
 export interface BridgeListener {
   /** Gives the bridge its time of joining, and ends it or those that it displaces. */
   onHello(hello: Greeting): void;
+  /** Why this proxy cannot have what the bridge asks for. */
+  objectTo(hello: Greeting): string | undefined;
+  /** An upstream that refused connections is back. */
+  onReady(): void;
   /** What WELCOME says of the proxy. */
   tell(): Partial<Greeting>;
   onWelcomed(hello: Greeting): void;
@@ -35,6 +39,7 @@ export class RemoteBridge implements FrameListener, Busy {
   readonly #listener: BridgeListener;
   readonly #streams: Multiplexer;
   #link: HubLink | undefined;
+  #probedAt = 0;
   /** Since when the streams have had no link to use. */
   #pausedAt: number | undefined;
   #phase: 'busy' | 'quiet' | 'at rest' | 'ended' = 'busy';
@@ -79,6 +84,17 @@ export class RemoteBridge implements FrameListener, Busy {
   checkLink(): boolean {
     this.#link?.checkLife(this.#parts.vigil.clock.now());
     return !this.paused;
+  }
+
+  /** For a caller that asks again and again. A quiet link is probed, which tells a slow app from a dead link. */
+  answersWithin(since: number, limitMs: number): boolean {
+    const now = this.#parts.vigil.clock.now();
+    const silentMs = now - Math.max(since, this.#link?.heardAt ?? 0);
+    if (silentMs > limitMs / 3 && now - this.#probedAt > limitMs / 3) {
+      this.#probedAt = now;
+      this.#streams.probe();
+    }
+    return !this.paused && silentMs <= limitMs;
   }
 
   takesVisitors(): boolean {
@@ -194,6 +210,8 @@ export class RemoteBridge implements FrameListener, Busy {
       // Requests already queued go first, so that the answer tells the bridge that no more will come.
       this.#streams.flush();
       this.#streams.signal(FrameType.Drain);
+    } else if (frame.type === FrameType.Ready) {
+      this.#listener.onReady();
     } else if (frame.type === FrameType.Recall) {
       this.#listener.onRecall(Offer.decode(frame.payload).fingerprint);
     } else {
@@ -203,11 +221,9 @@ export class RemoteBridge implements FrameListener, Busy {
 
   #welcome(hello: Greeting, link: HubLink): void {
     const { replica = false, secretHash, guards = NO_GUARDS, expiresInMs } = hello;
-    const lacking =
-      featureProblem(hello.needs ?? [], HUB_FEATURES) ??
-      (allRules(guards).some(asksForSignIn) && this.facts.url.includes('/t/') && REFUSALS['origin-required'].detail);
-    if (lacking) {
-      this.end(LinkClose.HubTooOld, lacking);
+    const [lacking, objection] = [featureProblem(hello.needs ?? [], HUB_FEATURES), this.#listener.objectTo(hello)];
+    if (lacking || objection) {
+      this.end(lacking ? LinkClose.HubTooOld : LinkClose.NotAllowed, lacking ?? objection ?? '');
       return;
     }
     const problem = guardProblem(guards);

@@ -44,6 +44,8 @@ export interface ProxyRecord extends ProxySettings {
   linkOrigin?: string;
   /** What the last bridge served. */
   protocol?: TunnelTerms['protocol'];
+  /** The path prefixes that its inbox covers. */
+  inbox?: string[];
   /** When the last bridge left, if none has come since. */
   leftAt?: number;
 }

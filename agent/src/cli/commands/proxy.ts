@@ -64,7 +64,11 @@ export function addProxyCommands(program: Command, context: Context): void {
       const { client, output } = context;
       for (const name of names) {
         const removed = await client.proxies.remove(name);
-        output.result(removed, () => `Removed ${printable(removed.name)}.`);
+        output.result(
+          removed,
+          () =>
+            `Removed ${printable(removed.name)}${removed.inbox_count ? `, and the ${removed.inbox_count} requests in its inbox` : ''}.`,
+        );
       }
     });
 

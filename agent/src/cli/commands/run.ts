@@ -18,12 +18,13 @@ export function addRunCommand(program: Command, context: Context): void {
           import('../../spec/make-tunnel.ts'),
           import('../../companion/find-server.ts'),
         ]);
+        const nowhere = randomUUID();
         const purpose = `run ${realpathSync('.')}`;
         // The command needs the URL before it has a port, so a tunnel to nowhere fetches that.
-        const spec = await withOwnName(context, specOf(`unix:${randomUUID()}`, 'http', flags));
+        const spec = await withOwnName(context, specOf(`unix:${nowhere}`, 'http', flags));
         const scout = makeTunnel(spec, { ...base, purpose });
         void group.ended.then(() => scout.close({ force: true }));
-        await scout.on('notice', (message) => context.output.log('warn', message)).open();
+        await scout.on('notice', (message) => !message.includes(nowhere) && context.output.log('warn', message)).open();
         await scout.close({ force: true });
         if (isInterrupted()) return;
 

@@ -1,0 +1,64 @@
+import type { Command } from 'commander';
+import type { InboxEntity, InboxRequest } from '../../../../protocol/entities.ts';
+import { formatBytes } from '../../../../protocol/helpers/format.ts';
+import { UsageError } from '../../base/errors.ts';
+import type { Context } from '../context.ts';
+import { type Column, type ListFlags, listCommand, printList } from '../listing.ts';
+import { printable } from '../output.ts';
+
+const COLUMNS: Column<InboxEntity>[] = [
+  ['ID', 36, (request) => request.id],
+  ['RECEIVED', 20, (request) => request.received_at.replace(/\.\d+/, '')],
+  ['STATUS', 7, (request) => request.status],
+  ['SIZE', 8, (request) => formatBytes(request.bytes)],
+  ['REQUEST', 0, ({ method, path, failure }) => `${method} ${path}${failure ? `  (${failure})` : ''}`],
+];
+
+function asText({ method, path, headers, body_base64, truncated }: InboxRequest): string {
+  const body = Buffer.from(body_base64, 'base64').toString().split(/\r?\n/);
+  return [`${method} ${path}`, ...headers.map((pair) => pair.join(': ')), '', ...body, ...(truncated ? ['…'] : [])]
+    .map(printable)
+    .join('\n');
+}
+
+export function addInboxCommands(program: Command, context: Context): void {
+  const inbox = program.command('inbox').description('see the requests that wait for a tunnel with --inbox');
+  const named = (command: Command) => command.argument('<name>', "the tunnel's name");
+  const report = (done: InboxEntity[], verb: string) => {
+    for (const request of done) context.output.result(request, () => printable(`${verb} ${request.id}.`));
+    if (done.length === 0) context.output.log('info', 'There was nothing to do.');
+  };
+
+  named(listCommand(inbox, 'list', 'list them, oldest first')).action((name: string, flags: ListFlags) =>
+    printList(
+      context.output,
+      context.client.inbox.list(name, { from: flags.continueFrom }),
+      flags,
+      COLUMNS,
+      'The inbox is empty.',
+    ),
+  );
+  named(inbox.command('show').description('show one, with its headers and body'))
+    .argument('[id]', 'the oldest if not given')
+    .action(async (name: string, id: string | undefined) => {
+      const { client, output } = context;
+      const oldest = async () => (await client.inbox.list(name)[Symbol.asyncIterator]().next()).value?.id ?? 'none';
+      const request = await client.inbox.show(name, id ?? (await oldest()));
+      output.result(request, () => asText(request));
+    });
+  named(inbox.command('retry').description('deliver failed ones again'))
+    .argument('[id]', 'all that failed if not given')
+    .action(async (name: string, id: string | undefined) => {
+      const { inbox } = context.client;
+      report(id ? [await inbox.retry(name, id)] : await inbox.retryFailed(name).toArray(), 'Queued');
+    });
+  named(inbox.command('drop').description('delete without delivering'))
+    .argument('[id]')
+    .option('--all', 'all of them')
+    .action(async (name: string, id: string | undefined, flags: { all?: boolean }) => {
+      if (Boolean(id) === Boolean(flags.all))
+        throw new UsageError('Say which to drop: an id from "inbox list", or --all.');
+      const { inbox } = context.client;
+      report(id ? [await inbox.drop(name, id)] : await inbox.dropAll(name).toArray(), 'Dropped');
+    });
+}

@@ -1,0 +1,154 @@
+import { createHmac, randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { buffer } from 'node:stream/consumers';
+import { expect, test, vi } from 'vitest';
+import { atEnd } from '../support/cleanup.ts';
+import { CountingHub } from '../support/counting-hub.ts';
+import { portspan, TestHub } from '../support/hub.ts';
+import { inboxTrial } from '../support/inbox-trial.ts';
+import { Relay } from '../support/relay.ts';
+import { freePort } from '../support/servers.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { sha256, visit } from '../support/visit.ts';
+
+const hub = await new TestHub({ variables: { PORTSPAN_GATEWAY: 'open' } }).start();
+const post = (url: string, body: string | Buffer = 'x', headers = {}) => visit(url, { method: 'POST', body, headers });
+const inboxOf = async (name: string) => (await hub.api('GET', `/api/proxy/${name}/inbox/`)).entities;
+const until = (check: () => unknown) => vi.waitUntil(check, { timeout: 40_000, interval: 50 });
+
+/** An app that is not running yet. It answers with the status that its path names. */
+async function lateApp() {
+  const [port, got] = [
+    await freePort(),
+    [] as { url?: string; method?: string; headers: Record<string, unknown>; hash: string }[],
+  ];
+  const server = createServer(async (request, response) => {
+    const { url, method, headers } = request;
+    const hash = sha256(await buffer(request));
+    if (method !== 'GET') got.push({ url, method, headers, hash });
+    response.writeHead(Number(/\d{3}/.exec(url ?? '')?.[0] ?? 200)).end('from the app');
+  });
+  atEnd(() => server.close().closeAllConnections());
+  return { port, got, start: () => once(server.listen(port, '127.0.0.1'), 'listening') };
+}
+
+test('what arrives while the agent or the app is away is delivered whole, in order, over a restart', async () => {
+  const app = await lateApp();
+  const flags = ['--name', 'kept', '--inbox', '/hooks'];
+  const { url, agent } = await hub.expose(app.port, flags);
+  const large = randomBytes(20e6);
+  const first = await visit(`${url}/hooks/a?q=1`, {
+    method: 'PATCH',
+    body: large,
+    headers: { 'x-a': 'b', 'portspan-inbox-id': 'forged' },
+  });
+  expect([
+    first.status,
+    (await post(`${url}/other`)).status,
+    (await post(`${url}/hooks`, '{"type":"url_verification"}')).status,
+  ]).toEqual([202, 502, 502]);
+  await agent.kill();
+  await hub.restart();
+  expect([
+    (await post(`${url}/hooks/b`, '')).status,
+    (await post(`${url}/hooks`, '', { 'content-length': 26e6 })).status,
+  ]).toEqual([202, 413]);
+  expect((await hub.api('DELETE', '/api/proxy/prune')).entities).toEqual([]);
+
+  expect((await hub.expose(app.port, flags)).waiting).toBe(2);
+  await app.start();
+  await until(async () => (await inboxOf('kept')).length === 0);
+  expect(app.got).toMatchObject([
+    {
+      method: 'PATCH',
+      url: '/hooks/a?q=1',
+      hash: sha256(large),
+      headers: {
+        'x-a': 'b',
+        'portspan-inbox-id': first.headers['portspan-inbox-id'],
+        'portspan-inbox-received-at': expect.any(String),
+      },
+    },
+    { url: '/hooks/b', hash: sha256('') },
+  ]);
+  expect(await post(`${url}/hooks/500`)).toMatchObject({ status: 500, text: 'from the app' });
+});
+
+test('a 5xx is tried again and a 4xx is not; both are set aside, and can be retried or dropped', async () => {
+  const app = await lateApp();
+  const { url, name } = await hub.expose(app.port, ['--inbox']);
+  for (const path of ['/404', '/500', '/last']) await post(url + path, 'hello');
+  await app.start();
+  await until(() => app.got.at(-1)?.url === '/last');
+  expect(app.got.map(({ url }) => url)).toEqual(['/404', ...Array(5).fill('/500'), '/last']);
+  const run = async (...args: string[]) => (await portspan(['inbox', ...args], hub.env).finished()).stdout;
+  expect(await run('list', name)).toMatch(/failed.*404.*\n.*failed.*500/);
+  const [one, other] = await inboxOf(name);
+  expect(await run('show', name, one.id)).toMatch(/^POST \/404\n.*\n\nhello\n$/s);
+  await run('drop', name, other.id);
+  await run('retry', name);
+  await until(() => app.got.at(-1)?.url === '/404');
+  expect((await portspan(['proxy', 'remove', name], hub.env).finished()).stdout).toContain(
+    'the 1 requests in its inbox',
+  );
+});
+
+test('a silent link stores, and a slow app still gives its own answer', async () => {
+  const [relay, upstream] = [await new Relay().start(hub.port), await new TestUpstream().start()];
+  const { url } = await hub.expose(upstream.port, ['--inbox'], { CONNECTION_ADDRESS: relay.url });
+  expect((await post(url + upstream.route((_, response) => void setTimeout(() => response.end(), 4000)))).status).toBe(
+    200,
+  );
+  expect((await post(url + upstream.route(() => void setTimeout(() => relay.silence(), 700)))).status).toBe(202);
+});
+
+test('what was verified is signed anew, on delivery and on a replay', async () => {
+  const app = await lateApp();
+  const { url, inspector } = await hub.expose(app.port, ['--inbox', '--verify-webhook', 'stripe:s']);
+  const signedAt = (time: number) => `t=${time},v1=${createHmac('sha256', 's').update(`${time}.x`).digest('hex')}`;
+  const old = Math.floor(Date.now() / 1000) - 200;
+  expect([(await post(url)).status, (await post(url, 'x', { 'stripe-signature': signedAt(old) })).status]).toEqual([
+    401, 202,
+  ]);
+  await app.start();
+  await until(() => app.got.length === 1);
+  await post(url, 'x', { 'stripe-signature': signedAt(old) });
+  const { captures } = (await visit(`${inspector}/api/captures`)).json();
+  expect(captures.some(({ isFromInbox }: { isFromInbox: boolean }) => isFromInbox)).toBe(true);
+  await post(`${inspector}/api/captures/${captures[0].id}/replay`, '{}', { 'content-type': 'application/json' });
+  await until(() => app.got.at(-1)?.headers['stripe-signature'] !== signedAt(old));
+  for (const { headers } of [app.got[0], app.got[app.got.length - 1]]) {
+    const time = Number(/\d+/.exec(String(headers['stripe-signature'])));
+    expect([time > old + 150, headers['stripe-signature']]).toEqual([true, signedAt(time)]);
+  }
+});
+
+test('a full inbox refuses, and drops nothing; a guest has none', async () => {
+  const { url, name, agent } = await hub.expose(await freePort(), ['--inbox']);
+  await agent.kill();
+  const [body, answers] = [Buffer.alloc(24e6), []];
+  while (answers.length < 11) answers.push(await post(url, body));
+  expect([answers[10].status, answers[10].headers['retry-after'], (await inboxOf(name)).length]).toEqual([
+    503,
+    '60',
+    10,
+  ]);
+  expect((await portspan(['http', 1, '--inbox'], { CONNECTION_ADDRESS: hub.url }).finished()).stderr).toContain(
+    'Guests have no inbox',
+  );
+});
+
+test.concurrent('an inbox that waits for its app wakes nothing', async () => {
+  const counting = await (await CountingHub.build()).start();
+  const app = await lateApp();
+  const { url, identity } = await counting.expose(app.port, ['--inbox']);
+  await post(url);
+  await counting.hibernation(identity, () => app.start().then(() => until(() => app.got.length === 1)));
+  expect(app.got).toHaveLength(1);
+});
+
+test.concurrent('no webhook is lost while hub, agent and app are killed', async () => {
+  const { faults, accepted, stored, kills } = await inboxTrial(1000, Number(process.env.SEED ?? 1));
+  expect([faults, accepted, stored > 0, kills >= 3]).toEqual([[], 1000, true, true]);
+});

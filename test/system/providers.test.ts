@@ -1,0 +1,114 @@
+import { createHash, createHmac, generateKeyPairSync, sign } from 'node:crypto';
+import { expect, test } from 'vitest';
+import { passes, signedAnew, webhookOf } from '../../protocol/webhooks.ts';
+import * as packages from '../apps/webhook-packages.js';
+import { TestHub } from '../support/hub.ts';
+import { TestUpstream } from '../support/upstream.ts';
+import { visit } from '../support/visit.ts';
+
+const [hub, upstream] = await Promise.all([new TestHub().start(), new TestUpstream().start()]);
+const time = String(Math.floor(Date.now() / 1000));
+const body = JSON.stringify({ text: 'héllo', webhookTimestamp: Date.now() });
+const hmac = (text: string, encoding: 'hex' | 'base64' = 'hex', algorithm = 'sha256') =>
+  createHmac(algorithm, 's').update(text).digest(encoding);
+const whsec = `whsec_${Buffer.from('a secret of some length').toString('base64')}`;
+const standard = (start: string) => ({
+  [`${start}-id`]: 'm',
+  [`${start}-timestamp`]: time,
+  [`${start}-signature`]: `v1,old ${new packages.Webhook(whsec).sign('m', new Date(1000 * Number(time)), body)}`,
+});
+const discord = generateKeyPairSync('ed25519');
+const discordKey = Buffer.from(discord.publicKey.export({ format: 'jwk' }).x ?? '', 'base64url').toString('hex');
+
+const SIGNED: [string, Record<string, string>][] = [
+  [`standard:${whsec}`, standard('webhook')],
+  [`standard:${whsec}`, standard('svix')],
+  [
+    'stripe:s',
+    { 'stripe-signature': packages.Stripe.webhooks.generateTestHeaderString({ payload: body, secret: 's' }) },
+  ],
+  ['shopify:s', { 'x-shopify-hmac-sha256': hmac(body, 'base64') }],
+  [
+    `discord:${discordKey}`,
+    {
+      'x-signature-timestamp': time,
+      'x-signature-ed25519': sign(null, Buffer.from(time + body), discord.privateKey).toString('hex'),
+    },
+  ],
+  ['linear:s', { 'linear-signature': hmac(body) }],
+  ['zoom:s', { 'x-zm-request-timestamp': time, 'x-zm-signature': `v0=${hmac(`v0:${time}:${body}`)}` }],
+  ['paddle:s', { 'paddle-signature': `ts=${time};h1=${hmac(`${time}:${body}`)}` }],
+  ['meta:s', { 'x-hub-signature-256': `sha256=${hmac(body)}` }],
+  ['hmac:X-Sig:sha512:base64:s', { 'x-sig': hmac(body, 'base64', 'sha512') }],
+];
+const headersOf = (start: string) => SIGNED.find(([guard]) => guard.startsWith(start))?.[1] ?? {};
+const { url } = await hub.expose(
+  upstream.port,
+  [...SIGNED.map(([guard]) => guard), 'twilio:s', 'gitlab:s'].flatMap((guard) => ['--verify-webhook', guard]),
+);
+const statusOf = async (headers: Record<string, string>, sent = body, at = url) =>
+  (await visit(at, { method: 'POST', headers, body: sent })).status;
+
+test.each(SIGNED)('%s lets in what was signed, and nothing else', async (_, headers) => {
+  expect([await statusOf(headers), await statusOf(headers, `${body} `)]).toEqual([200, 401]);
+});
+
+test("gitlab's token, and what twilio's package signs", async () => {
+  expect([await statusOf({ 'x-gitlab-token': 's' }), await statusOf({ 'x-gitlab-token': 't' })]).toEqual([200, 401]);
+  const signed = (at: string, fields = {}) => ({
+    'x-twilio-signature': packages.twilio.getExpectedTwilioSignature('s', at, fields),
+  });
+  const [form, json] = [`${url}/sms?a=1`, `${url}/?bodySHA256=${createHash('sha256').update(body).digest('hex')}`];
+  const ofForm = signed(form, { To: '+1', Body: 'é b' });
+  const statuses = [
+    statusOf(ofForm, 'To=%2B1&Body=%C3%A9+b', form),
+    statusOf(ofForm, 'To=%2B2&Body=%C3%A9+b', form),
+    statusOf(signed(json), body, json),
+    statusOf(signed(json), '{}', json),
+  ];
+  expect(await Promise.all(statuses)).toEqual([200, 401, 200, 401]);
+});
+
+test("the providers' packages accept those signatures, and the ones that are made anew", async () => {
+  const anew = (guard: string) => {
+    const stale = Object.entries(headersOf(guard))
+      .flat()
+      .map((text) => text.replace(time, '1'));
+    expect(passes(guard, webhookOf('', stale, [Buffer.from(body)]), Date.now())).toBe(false);
+    const fresh = signedAnew(guard, stale, [Buffer.from(body)], Date.now());
+    return Object.fromEntries(fresh.flatMap((name, at) => (at % 2 ? [] : [[name, fresh[at + 1]]])));
+  };
+  expect(new packages.Webhook(whsec).verify(body, anew(`standard:${whsec}`))).toEqual(JSON.parse(body));
+  expect(
+    await new packages.Paddle('key').webhooks.isSignatureValid(body, 's', anew('paddle:s')['paddle-signature']),
+  ).toBe(true);
+  const stripe = signedAnew('stripe:s', ['stripe-signature', 't=1,v1=0'], [Buffer.from(body)], Date.now())[1];
+  expect(packages.Stripe.webhooks.signature.verifyHeader(body, stripe, 's', 300)).toBe(true);
+  expect(await packages.verifyKey(body, headersOf('discord')['x-signature-ed25519'], time, discordKey)).toBe(true);
+  expect(
+    new packages.LinearWebhookClient('s').verify(
+      Buffer.from(body),
+      headersOf('linear')['linear-signature'],
+      Date.now(),
+    ),
+  ).toBe(true);
+  const shopify = packages.shopifyApi({
+    apiKey: 'k',
+    apiSecretKey: 's',
+    hostName: 'a.test',
+    apiVersion: Object.values(packages.ApiVersion).at(-2),
+    isEmbeddedApp: false,
+    logger: { level: 0 },
+  });
+  const rawRequest = new Request('https://a.test', { method: 'POST', headers: headersOf('shopify') });
+  expect((await shopify.flow.validate({ rawBody: body, rawRequest })).valid).toBe(true);
+});
+
+test("Meta's handshake reaches the app, and brings back nothing but its challenge", async () => {
+  const query = '?hub.mode=subscribe&hub.verify_token=t&hub.challenge=42';
+  const echoing = upstream.route((_, response) => response.end('42'));
+  expect([(await visit(url + echoing + query)).text, (await visit(`${url}/private${query}`)).status]).toEqual([
+    '42',
+    401,
+  ]);
+});
