@@ -166,7 +166,7 @@ export interface BridgeEntity {
   identity: string;
   name: string;
   url: string;
-  protocol: 'http' | 'tcp';
+  protocol: 'http' | 'tcp' | 'udp' | 'connect';
   target: string;
   /** For `portspan connect`. Shown only when a TCP bridge is created or connected. */
   secret?: string;

@@ -14,6 +14,7 @@ export const FEATURES = [
   'paths',
   'providers',
   'inbox',
+  'udp',
 ] as const;
 
 export type Feature = (typeof FEATURES)[number];

@@ -11,5 +11,5 @@ export { type ExposeOptions, expose, HttpTunnel } from './http/http-tunnel.ts';
 export { Inspector } from './inspector/inspector.ts';
 export type { TunnelSpec } from './options/generated.ts';
 export { type ConnectOptions, Connector, connect } from './tcp/connector.ts';
-export { type ExposeTcpOptions, exposeTcp, TcpTunnel } from './tcp/tcp-tunnel.ts';
+export { type ExposeTcpOptions, exposeTcp, exposeUdp, TcpTunnel } from './tcp/tcp-tunnel.ts';
 export { Tunnel, type TunnelOptions } from './tunnel/tunnel.ts';

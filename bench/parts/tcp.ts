@@ -2,11 +2,25 @@ import { TestHub } from '../../test/support/hub.ts';
 import { Relay } from '../../test/support/relay.ts';
 import { hasSshd } from '../../test/support/sshd.ts';
 import { dialTcp, echoOf, serveEcho, tcpTunnel } from '../../test/support/tcp.ts';
-import { startUpstream, throughSsh } from '../contenders.ts';
+import { serveUdpEcho, udpSender } from '../../test/support/udp.ts';
+import { startShaper, startUpstream, throughSsh } from '../contenders.ts';
 import { inTurns, median, transfer, wrk } from '../measure.ts';
 import { printTable, printTarget, ratio } from '../report.ts';
 
 const CUTS = 20;
+const ROUND_TRIP_MS = 50;
+
+async function datagramMs(hub: TestHub): Promise<number> {
+  const agentEnv = { CONNECTION_ADDRESS: (await startShaper(hub.port, ROUND_TRIP_MS / 2)).url };
+  const { port } = await tcpTunnel(hub, await serveUdpEcho(), { protocol: 'udp', flags: ['--encrypt'], agentEnv });
+  const [ask, times] = [udpSender(port), [] as number[]];
+  while (times.length < 21) {
+    const sentAt = performance.now();
+    await ask(Buffer.alloc(100));
+    times.push(performance.now() - sentAt);
+  }
+  return median(times);
+}
 
 /** Milliseconds from cutting one end's links to the echo of a byte sent at that moment. */
 async function pauses(hub: TestHub, end: 'agentEnv' | 'visitorEnv'): Promise<number[]> {
@@ -27,16 +41,27 @@ async function pauses(hub: TestHub, end: 'agentEnv' | 'visitorEnv'): Promise<num
 export async function tcp(): Promise<void> {
   const upstream = await startUpstream();
   const hub = await new TestHub().start();
-  const ports = [(await tcpTunnel(hub, upstream)).port, ...(hasSshd ? [await throughSsh(upstream)] : [])];
+  const ports = [
+    (await tcpTunnel(hub, upstream)).port,
+    (await tcpTunnel(hub, upstream, { flags: ['--encrypt'] })).port,
+    ...(hasSshd ? [await throughSsh(upstream)] : []),
+  ];
   const urls = ports.map((port) => `http://127.0.0.1:${port}`);
   for (const url of urls) await transfer(url, 'download', 512);
   const speeds = await inTurns(urls, (url) => transfer(url, 'download', 512));
   const roundTrips = await inTurns(urls, async (url) => (await wrk(url, 1, 2)).p50);
   printTable(
     ['', 'MB/s', 'round trip, ms'],
-    ['Portspan', 'OpenSSH -R'].map((name, at) => [name, speeds[at], roundTrips[at]]),
+    ['Portspan', 'Portspan, --encrypt', 'OpenSSH -R'].map((name, at) => [name, speeds[at], roundTrips[at]]),
   );
-  if (hasSshd) printTarget("throughput, share of OpenSSH's", ratio(speeds[0], speeds[1]), 'at least', 0.4);
+  if (hasSshd) printTarget("throughput, share of OpenSSH's", ratio(speeds[0], speeds[2]), 'at least', 0.4);
+  printTarget('encrypted, share of plain', ratio(speeds[1], speeds[0]), 'at least', 0.6);
+  printTarget(
+    `a datagram and its reply, in round trips of ${ROUND_TRIP_MS} ms`,
+    (await datagramMs(hub)) / ROUND_TRIP_MS,
+    'at most',
+    1.2,
+  );
   for (const [name, end] of [
     ['agent', 'agentEnv'],
     ['visitor', 'visitorEnv'],

@@ -15,3 +15,5 @@ export const STREAM_KEY_HEADER = 'portspan-stream-key';
 export const BRIDGE_HEADER = 'portspan-bridge';
 
 export const connectPath = (identity: string): string => `/api/connect/${identity}/`;
+/** `tcp` or `udp`: from the hub when a secret is checked, and from the visitor on each link. Absent means `tcp`. */
+export const PROTOCOL_HEADER = 'portspan-protocol';

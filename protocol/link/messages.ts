@@ -26,6 +26,7 @@ export interface Greeting extends StreamProgress {
   earlierGuards?: string[];
   inbox?: string[];
   waiting?: number;
+  datagrams?: boolean;
 }
 
 export interface Offer {
@@ -140,6 +141,7 @@ export const Greeting = codec(
     earlierGuards: decoded.earlierGuards,
     inbox: decoded.inbox,
     waiting: decoded.waiting,
+    datagrams: decoded.datagrams,
   }),
 );
 

@@ -250,7 +250,10 @@ export class LiveProxy {
   }
 
   /** They are stored, so that they also hold while no bridge is connected. */
-  #takeTerms(bridge: RemoteBridge, { secretHash, replica, joinedAt, guards = NO_GUARDS, inbox }: Greeting): void {
+  #takeTerms(
+    bridge: RemoteBridge,
+    { secretHash, replica, joinedAt, guards = NO_GUARDS, inbox, datagrams }: Greeting,
+  ): void {
     const { store } = this;
     const hasNewSecret = Boolean(secretHash && !store.record.secretHashes.includes(secretHash));
     if (!bridge.facts.draining) {
@@ -260,7 +263,7 @@ export class LiveProxy {
       const hasOtherGuards = JSON.stringify(guards) !== JSON.stringify(store.record.guards);
       store.settle({
         guards,
-        protocol: secretHash ? 'tcp' : 'http',
+        protocol: !secretHash ? 'http' : datagrams ? 'udp' : 'tcp',
         leftAt: undefined,
         inbox: inbox?.length ? inbox : undefined,
       });

@@ -154,6 +154,32 @@ describe.each(RELEASES)('%s', (commit) => {
     expect([(await waiting).status, service.accept.mock.calls]).toEqual([503, []]);
   });
 
+  test.each([
+    'http 1 --password p',
+    'http 1 --inbox',
+    'http 1 --cors *',
+    'http 1 --verify-webhook zoom:s',
+    'mcp 1',
+    'udp 1',
+  ])('its hub is too old for "%s"', async (line) => {
+    const hub = await new TestHub({ bundle: release.bundle }).start();
+    const { records } = await today
+      .portspan(['--json', ...line.split(' ')], { ...hub.env, PORTSPAN_HOME: tempDir() })
+      .finished();
+    expect(records).toMatchObject([{ event: 'error', code: 'hub-too-old' }]);
+  });
+
+  test("its hub carries an encrypted tunnel, and its connect refuses that tunnel's secret", async () => {
+    const hub = await new TestHub({ bundle: release.bundle }).start();
+    const { name, secret } = await serve(today, ['tcp', echo, '--encrypt'], hub.env);
+    const connecting = ['connect', name, '--port', 0, '--secret', secret];
+    expect(await echoOf(dialTcp((await serve(today, connecting, hub.env)).port), 'private')).toBe('private');
+    expect(await release.portspan(connecting, hub.env).finished()).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining('stray character'),
+    });
+  });
+
   test('its exports, flags, file keys and routes are all still there', async () => {
     const surfaceOf = async (of: typeof today) => {
       const hub = await new TestHub({ bundle: of.bundle }).start();

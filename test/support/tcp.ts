@@ -35,6 +35,7 @@ export async function echoOf(socket: Socket, text: string): Promise<string> {
 }
 
 export interface TcpTunnelOptions {
+  protocol?: 'tcp' | 'udp';
   flags?: string[];
   /** For both ends. */
   sharedFlags?: string[];
@@ -45,7 +46,7 @@ export interface TcpTunnelOptions {
 /** `portspan tcp` and `portspan connect`, the latter with no account. */
 export async function tcpTunnel(hub: TestHub, target: number | string, options: TcpTunnelOptions = {}) {
   const { flags = [], sharedFlags = [] } = options;
-  const tunnel = await hub.serve(['tcp', target, ...flags, ...sharedFlags], options.agentEnv);
+  const tunnel = await hub.serve([options.protocol ?? 'tcp', target, ...flags, ...sharedFlags], options.agentEnv);
   const env = { CONNECTION_TOKEN: '', PORTSPAN_SECRET: tunnel.secret, ...options.visitorEnv };
   const other = await hub.serve(['connect', tunnel.name, '--port', 0, ...sharedFlags], env);
   return { ...tunnel, port: other.port as number, connector: other.agent };

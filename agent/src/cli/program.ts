@@ -23,7 +23,7 @@ import { addRunCommand } from './commands/run.ts';
 import { addSecureTunnelCommands } from './commands/secure-tunnel.ts';
 import { addStartCommand } from './commands/start.ts';
 import { addStatusCommand } from './commands/status.ts';
-import { addTcpCommand } from './commands/tcp.ts';
+import { addTcpAndUdpCommands } from './commands/tcp.ts';
 import { Context } from './context.ts';
 
 const EXIT_FAILURE = 1;
@@ -45,7 +45,7 @@ const COMMANDS = {
     addRunCommand,
     addMcpCommand,
     addStartCommand,
-    addTcpCommand,
+    addTcpAndUdpCommands,
     addConnectCommand,
     addStatusCommand,
     addInboxCommands,

@@ -9,6 +9,7 @@ import { collect, parsePairs, port, seconds } from './parse.ts';
 const READERS: Partial<Record<Kind, (text: string, earlier: never, flag: string) => unknown>> = {
   file: readText,
   seconds,
+  port,
   oneOrMany: collect,
   allOrSome: (text, earlier: string[] | true) => earlier === true || collect(text, earlier),
   list: collect,

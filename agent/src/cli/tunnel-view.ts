@@ -3,6 +3,7 @@ import { formatBytes, formatDuration, formatTerms } from '../../../protocol/help
 import type { LinkState, RequestSummary } from '../bridge/events.ts';
 import type { HttpTunnel } from '../http/http-tunnel.ts';
 import type { AnyTunnel } from '../spec/make-tunnel.ts';
+import type { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
 import { connectHint } from './connect-hint.ts';
 import { type Output, printable, type Style } from './output.ts';
@@ -37,12 +38,12 @@ function aboutHttp(
 }
 
 /** It has no address that a browser could open. */
-function aboutPrivate(tunnel: Exclude<AnyTunnel, HttpTunnel>) {
+function aboutPrivate(tunnel: TcpTunnel) {
   const command = connectHint(tunnel, tunnel.hub);
   return {
     place: tunnel.name,
-    extras: { secret: tunnel.secret, command },
-    notes: ['', 'At the other end, run:', command],
+    extras: { secret: tunnel.secret, command, encrypted: tunnel.isEncrypted },
+    notes: [...(tunnel.isEncrypted ? ['Encrypted from end to end'] : []), '', 'At the other end, run:', command],
   };
 }
 
@@ -64,7 +65,12 @@ export class TunnelView {
     const output = this.#output;
     const { identity, name, url, target, protocol, guards } = tunnel;
     const terms = { protocol, guards, expires_at: tunnel.expiresAt?.toISOString() ?? null };
-    const { place, extras, notes } = 'secret' in tunnel ? aboutPrivate(tunnel) : aboutHttp(tunnel, inspector, qr);
+    const { place, extras, notes } =
+      tunnel.protocol === 'http'
+        ? aboutHttp(tunnel, inspector, qr)
+        : 'secret' in tunnel
+          ? aboutPrivate(tunnel)
+          : { place: url, extras: { port: Number(new URL(url).port) }, notes: [] };
     output.result({ event: 'ready', identity, name, url, target, ...extras, ...terms }, () => {
       const address = `${output.paint(['bold', 'cyan'], printable(place))} ${output.paint('dim', `→ ${printable(target)}`)}`;
       const lines = [address, output.paint('dim', formatTerms(terms)), ...notes.map(printable)];

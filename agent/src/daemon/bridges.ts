@@ -8,6 +8,7 @@ import { hasStatus } from '../client/request.ts';
 import { HttpTunnel } from '../http/http-tunnel.ts';
 import type { TunnelSpec } from '../options/generated.ts';
 import { type AnyTunnel, makeTunnel } from '../spec/make-tunnel.ts';
+import { ENCRYPTED_MARK, looksEncrypted } from '../tcp/secret.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import { parseExpiry } from '../tunnel/guard-rules.ts';
 import type { Tunnel } from '../tunnel/tunnel.ts';
@@ -18,6 +19,16 @@ const MAX_BRIDGES = 1000;
 const OPEN_TIMEOUT_MS = 15_000;
 
 const nameOf = (spec: TunnelSpec): string => spec.hostname ?? spec.name ?? '';
+
+const hasSecret = ({ protocol }: TunnelSpec): boolean => protocol === 'tcp' || protocol === 'udp';
+
+function withNewSecrets(spec: TunnelSpec): TunnelSpec {
+  if (!hasSecret(spec)) return spec.private || spec.mcp ? { ...spec, reset_link: true } : spec;
+  return {
+    ...spec,
+    secret: (spec.encrypt || looksEncrypted(spec.secret ?? '') ? ENCRYPTED_MARK : '') + generateSecret(),
+  };
+}
 
 /** Settles what would otherwise come out differently after a restart. */
 function pinDown(spec: TunnelSpec): TunnelSpec {
@@ -100,14 +111,15 @@ export class SavedBridges {
     const notices: string[] = [];
     const hear = (message: string) => void notices.push(message);
     tunnel.on('notice', hear);
-    await ('checkUpstream' in tunnel ? tunnel.checkUpstream() : tunnel.checkPort());
+    if (tunnel instanceof HttpTunnel) await tunnel.checkUpstream();
+    else if (tunnel instanceof TcpTunnel) await tunnel.checkPort();
     tunnel.off('notice', hear);
     return { ...this.#describeWithSecret(saved), notice: notices.join(' ') || undefined };
   }
 
   async connect(subject: string, serial?: string): Promise<BridgeEntity> {
     const { identity, spec, holders = [] } = this.#require(subject);
-    const isToldSecret = serial && (spec.protocol === 'tcp' || spec.private || spec.mcp) && !holders.includes(serial);
+    const isToldSecret = serial && (hasSecret(spec) || spec.private || spec.mcp) && !holders.includes(serial);
     this.#change(identity, { holders: isToldSecret ? [...holders, serial] : holders });
     if (!this.#running.has(identity)) await this.#openNow(spec);
     this.#change(identity, { enabled: true, error: null, spec: { ...spec, reset_link: undefined } });
@@ -137,7 +149,7 @@ export class SavedBridges {
       this.#close(identity);
       void tunnel?.close({ force: true });
       this.#note(identity, {
-        spec: spec.protocol === 'tcp' ? { ...spec, secret: generateSecret() } : { ...spec, reset_link: true },
+        spec: withNewSecrets(spec),
         holders: holders.filter((holder) => serials.includes(holder)),
         enabled: false,
         error: 'A key that made it, or knew its secret, was unregistered.',

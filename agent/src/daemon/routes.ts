@@ -3,6 +3,7 @@ import { flag, type Route, route } from '../../../protocol/api/route.ts';
 import { rowsOf } from '../../../protocol/api/rows.ts';
 import { TrafficSchema } from '../../../protocol/api/schemas.ts';
 import type { AgentStatEntity } from '../../../protocol/entities.ts';
+import { PROTOCOLS } from '../options/declarations.ts';
 import { TunnelSpecSchema } from '../spec/schema.ts';
 import type { SavedBridges } from './bridges.ts';
 
@@ -11,7 +12,7 @@ const Bridge = z.object({
   identity: z.string(),
   name: z.string(),
   url: z.string(),
-  protocol: z.enum(['http', 'tcp']),
+  protocol: z.enum(PROTOCOLS),
   target: z.string(),
   status: z.enum(['connected', 'connecting', 'disconnected']),
   traffic: TrafficSchema,

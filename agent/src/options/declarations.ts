@@ -3,7 +3,9 @@
  * the library's types all come from here. A key is the library's name; in a file or the API it is in snake_case.
  */
 
-export type Protocol = 'http' | 'tcp';
+/** `connect` is the other end of the two before it. */
+export const PROTOCOLS = ['http', 'tcp', 'udp', 'connect'] as const;
+export type Protocol = (typeof PROTOCOLS)[number];
 
 /** What each kind of value is in the library and in a file. */
 export const KINDS = {
@@ -11,6 +13,7 @@ export const KINDS = {
   text: 'string',
   name: 'string',
   hostname: 'string',
+  port: 'number',
   /** A path as a flag and in portspan.yaml, and elsewhere the text of that file. */
   file: 'string',
   /** The library takes these in milliseconds, with `Ms` after the name. */
@@ -31,8 +34,9 @@ export interface Declaration {
   flag: string;
   kind: Kind;
   help: string;
-  /** All protocols if not given. */
+  /** Every kind of tunnel if not given. What is for TCP is for UDP too. */
   only?: Protocol;
+  isForConnect?: boolean;
   /** A variable that stands in for the flag. */
   env?: string;
   isSecret?: boolean;
@@ -45,11 +49,11 @@ type More = Omit<Declaration, 'flag' | 'kind' | 'help'>;
 const all = (flag: string, kind: Kind, help: string, more?: More): Declaration => ({ flag, kind, help, ...more });
 const http: typeof all = (flag, kind, help, more) => all(flag, kind, help, { only: 'http', ...more });
 const tcp: typeof all = (flag, kind, help, more) => all(flag, kind, help, { only: 'tcp', ...more });
-const [isSecret, isGuard] = [true, true];
+const [isSecret, isGuard, isForConnect] = [true, true, true];
 
 // biome-ignore format: a table, with a row for each option
 export const OPTIONS: Record<string, Declaration> = {
-  name: all('--name <name>', 'name', 'the subdomain; without one, a generated name is kept for this upstream'),
+  name: all('--name <name>', 'name', 'the subdomain; without one, a generated name is kept for this upstream', { isForConnect }),
   newUrl: all('--new-url', 'switch', 'for an unnamed tunnel: retire its URL, and get another'),
   replica: all('--replica', 'switch', 'share the name with other replicas, instead of taking it over'),
   region: all('--region <region>', 'text', 'where on Cloudflare a new proxy lives, such as weur or enam (default: near this machine)'),
@@ -85,8 +89,10 @@ export const OPTIONS: Record<string, Declaration> = {
   ca: http('--ca <file>', 'file', "the CA of an HTTPS upstream's certificate, in PEM"),
   insecure: http('--insecure', 'switch', "skip the checks of an HTTPS upstream's certificate"),
 
-  secret: tcp('--secret <secret>', 'text', 'what the two ends share; the serving end makes and keeps one if not given', { isSecret, env: 'PORTSPAN_SECRET' }),
-  resumeTimeout: tcp('--resume-timeout <time>', 'seconds', 'how long a connection waits for its next link (default: 60 s)'),
+  secret: tcp('--secret <secret>', 'text', 'what the two ends share; the serving end makes and keeps one if not given', { isSecret, isForConnect, env: 'PORTSPAN_SECRET' }),
+  resumeTimeout: tcp('--resume-timeout <time>', 'seconds', 'how long a connection waits for its next link (default: 60 s)', { isForConnect }),
+  encrypt: tcp('--encrypt', 'switch', 'encrypt from end to end, so that the hub can read nothing'),
+  port: all('--port <port>', 'port', 'for connect: the loopback port to listen on; 0 takes any', { only: 'connect', isForConnect }),
 };
 
 /** Each option with its names in the library and in a file. */
@@ -101,4 +107,5 @@ export const FOR_PATHS = DECLARED.filter(({ isGuard, key }) => isGuard && !['pat
 
 export type Declared = (typeof DECLARED)[number];
 
-export const isFor = ({ only }: Declaration, protocol: Protocol): boolean => (only ?? protocol) === protocol;
+export const isFor = ({ only, isForConnect = false }: Declaration, protocol: Protocol): boolean =>
+  protocol === 'connect' ? isForConnect : only === undefined || only === (protocol === 'udp' ? 'tcp' : protocol);

@@ -3,6 +3,7 @@ import { parseTarget } from '../upstream/target.ts';
 
 /** Makes a spec's paths absolute, for use away from `folder`. */
 export function anchorPaths(spec: TunnelSpec, folder: string): TunnelSpec {
+  if (spec.protocol === 'connect') return spec;
   const anchor = (typed: string | number) => {
     const target = parseTarget(typed, folder);
     return target.kind === 'tcp' ? typed : /^unix:/i.test(String(typed)) ? `unix:${target.path}` : target.path;

@@ -2,10 +2,11 @@ import { UsageError } from '../base/errors.ts';
 import { type ExposeOptions, HttpTunnel } from '../http/http-tunnel.ts';
 import { DECLARED, FOR_PATHS, isFor } from '../options/declarations.ts';
 import type { PathSpec, TunnelSpec } from '../options/generated.ts';
+import { KeptConnector } from '../tcp/kept-connector.ts';
 import { TcpTunnel } from '../tcp/tcp-tunnel.ts';
 import type { UpstreamOptions } from '../upstream/options.ts';
 
-export type AnyTunnel = HttpTunnel | TcpTunnel;
+export type AnyTunnel = HttpTunnel | TcpTunnel | KeptConnector;
 
 const forLibrary = (guards: PathSpec) =>
   Object.fromEntries(FOR_PATHS.map(({ key, libraryName }) => [libraryName, guards[key as keyof PathSpec]]));
@@ -18,7 +19,7 @@ export function makeTunnel(spec: TunnelSpec, base: ExposeOptions & UpstreamOptio
     if (value === undefined) return [];
     // A setting for another protocol would do nothing, which for a guard would be dangerous.
     if (!isFor(option, protocol))
-      throw new UsageError(`${option.key} is for ${option.only} tunnels only. Leave it out.`);
+      throw new UsageError(`${option.key} is for ${option.only ?? 'serving'} tunnels only. Leave it out.`);
     if (option.kind === 'paths')
       return [
         [
@@ -29,5 +30,6 @@ export function makeTunnel(spec: TunnelSpec, base: ExposeOptions & UpstreamOptio
     return [[option.libraryName, option.kind === 'seconds' ? 1000 * Number(value) : value]];
   });
   const options = { ...base, ...Object.fromEntries(given), target: String(spec.target) };
-  return protocol === 'tcp' ? new TcpTunnel(options) : new HttpTunnel(options);
+  if (protocol === 'connect') return new KeptConnector(options);
+  return protocol === 'http' ? new HttpTunnel(options) : new TcpTunnel(options, protocol);
 }

@@ -1,6 +1,6 @@
 import * as z from 'zod';
 import { Hostname, ProxyName } from '../../../protocol/api/schemas.ts';
-import { DECLARED, type Declared, FOR_PATHS, type Kind } from '../options/declarations.ts';
+import { DECLARED, type Declared, FOR_PATHS, type Kind, PROTOCOLS } from '../options/declarations.ts';
 
 const Target = z.union([z.string().min(1), z.int()], 'expected a port, an address or a path');
 
@@ -9,6 +9,7 @@ const SCHEMAS: Record<Kind, z.ZodType> = {
   text: z.string(),
   name: ProxyName,
   hostname: Hostname,
+  port: z.int().min(0).max(65_535),
   file: z.string(),
   seconds: z.int().min(1).max(86_400),
   oneOrMany: z.union([z.string(), z.array(z.string())], 'expected text or a list of texts; put a number in quotes'),
@@ -23,8 +24,10 @@ const fieldsOf = (options: Declared[]) =>
   Object.fromEntries(options.map(({ key, kind, help }) => [key, SCHEMAS[kind].describe(help).optional()]));
 
 export const TunnelSpecSchema = z.strictObject({
-  target: Target.describe('a port, host:port, http(s)://host:port, a Unix socket or a folder'),
-  protocol: z.enum(['http', 'tcp']).describe('http if not given').optional(),
+  target: Target.describe(
+    'a port, host:port, http(s)://host:port, a Unix socket, a folder or a file; for connect, the tunnel',
+  ),
+  protocol: z.enum(PROTOCOLS).describe('http if not given').optional(),
   ...fieldsOf(DECLARED),
 });
 

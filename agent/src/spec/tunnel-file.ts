@@ -77,10 +77,10 @@ export class TunnelFile {
       ...anchorPaths(spec, folder),
       ca: spec.ca && readText(resolve(folder, spec.ca)),
     });
-    const { target, protocol, allow_public_upstream } = written;
+    const { target, protocol, allow_public_upstream, encrypt } = written;
     for (const [key, value] of [['target', target] as const, ...Object.entries(written)]) {
       try {
-        makeTunnel(complete({ target, protocol, allow_public_upstream, [key]: value }), {});
+        makeTunnel(complete({ target, protocol, allow_public_upstream, encrypt, [key]: value }), {});
       } catch (error) {
         throw this.#errorAt(['tunnels', name, key], errorMessage(error));
       }

@@ -2,11 +2,11 @@ import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
 import { Greeting } from '../../../protocol/link/messages.ts';
 import { REFUSALS } from '../../../protocol/refusals.ts';
-import { PortspanError } from '../base/errors.ts';
+import { PortspanError, toError } from '../base/errors.ts';
+import type { LocalEnd } from '../base/local-end.ts';
 import type { Link } from '../bridge/link.ts';
 import type { ServiceHost } from '../bridge/service.ts';
-import type { Dialer } from '../upstream/dialer.ts';
-import { socketEnd, TcpStream, type TcpStreamOptions } from './tcp-stream.ts';
+import { TcpStream } from './tcp-stream.ts';
 
 /** The bridge's end of one raw TCP stream: claims each of the visitor's links, and dials the upstream once. */
 export class ClaimedVisitor {
@@ -14,13 +14,13 @@ export class ClaimedVisitor {
   /** Of the visitor's latest link. */
   fingerprint = '';
   readonly #host: ServiceHost;
-  readonly #dialer: Dialer;
+  readonly #openLocal: () => Promise<LocalEnd>;
   #dialing: Promise<void> | undefined;
   #link: Link | undefined;
 
-  constructor(host: ServiceHost, dialer: Dialer, options: Pick<TcpStreamOptions, 'resumeTimeoutMs'>) {
+  constructor(host: ServiceHost, options: { resumeTimeoutMs: number; openLocal(): Promise<LocalEnd> }) {
     this.#host = host;
-    this.#dialer = dialer;
+    this.#openLocal = options.openLocal;
     this.stream = new TcpStream({ ...options, traffic: host.traffic, closesWhenDone: false });
   }
 
@@ -71,12 +71,11 @@ export class ClaimedVisitor {
 
   async #dialUpstream(): Promise<void> {
     try {
-      const local = socketEnd(await this.#dialer.dial(true));
+      const local = await this.#openLocal();
       if (this.stream.isOver) local.reset();
       else this.stream.start(local);
     } catch (error) {
-      const explained = new PortspanError('upstream-not-reachable', this.#dialer.complain(error));
-      this.stream.fail(explained, REFUSALS['upstream-not-reachable'].message);
+      this.stream.fail(toError(error), REFUSALS['upstream-not-reachable'].message);
     }
   }
 }

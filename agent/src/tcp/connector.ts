@@ -2,15 +2,20 @@ import { EventEmitter, once } from 'node:events';
 import { type AddressInfo, createServer, type Server } from 'node:net';
 import type { Readable, Writable } from 'node:stream';
 import { identityOfName } from '../../../protocol/identity.ts';
-import { connectPath } from '../../../protocol/link/handshake.ts';
+import { connectPath, PROTOCOL_HEADER } from '../../../protocol/link/handshake.ts';
 import { MAX_TCP_STREAMS, TCP_RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { errorMessage, PortspanError, UsageError } from '../base/errors.ts';
+import { type LocalEnd, socketEnd } from '../base/local-end.ts';
 import { resetSocket } from '../base/reset-socket.ts';
 import { normalizeAddress } from '../client/address.ts';
 import type { ConnectionOptions } from '../client/options.ts';
 import { readEnvelope, sendRequest } from '../client/request.ts';
 import { configuredAddress } from '../client/settings.ts';
-import { type LocalEnd, socketEnd, type TcpStream } from './tcp-stream.ts';
+import { Drops } from '../udp/flows.ts';
+import { UdpListener } from '../udp/udp-listener.ts';
+import { encrypted } from './encryption.ts';
+import { readSecret, type Secrets } from './secret.ts';
+import type { TcpStream } from './tcp-stream.ts';
 import { visit } from './visit.ts';
 
 export interface ConnectOptions extends Pick<ConnectionOptions, 'address' | 'profile' | 'signal'> {
@@ -23,39 +28,44 @@ export interface ConnectOptions extends Pick<ConnectionOptions, 'address' | 'pro
   resumeTimeoutMs?: number;
 }
 
-/** The other end of a TCP tunnel. It needs the secret, and no account. */
+/** The other end of a TCP or UDP tunnel. It needs the secret, and no account. */
 export class Connector extends EventEmitter<{ notice: [message: string] }> implements AsyncDisposable {
   /** Known once it listens. */
   port = 0;
+  protocol: 'tcp' | 'udp' = 'tcp';
   readonly #options: ConnectOptions;
   readonly #url: string;
+  readonly #secrets: Secrets;
+  readonly #drops = new Drops((message) => this.emit('notice', message));
+  #udp: UdpListener | undefined;
   readonly #streams = new Set<TcpStream>();
   #server: Server | undefined;
 
   constructor(options: ConnectOptions) {
     super();
-    this.#options = { ...options, secret: options.secret.trim() };
+    this.#options = options;
     this.#url = urlOf(options);
-    if (!/^[!-~]+$/.test(this.#options.secret)) {
-      throw new UsageError('The secret is empty, or has a stray character. Copy it again.');
-    }
+    this.#secrets = readSecret(options.secret);
     options.signal?.addEventListener('abort', () => void this.close(), { once: true });
+  }
+
+  /** Datagrams that this end has dropped. */
+  get dropped(): number {
+    return this.#drops.count;
   }
 
   /** Checks the secret with the hub, and then listens on loopback. */
   async listen(): Promise<this> {
-    const { secret, signal, port = 0 } = this.#options;
-    await readEnvelope(await sendRequest(this.#url, '', { method: 'GET', token: secret, signal }));
-    const server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) => {
-      // Not maxConnections, whose refusal would look like a clean, empty answer.
-      if (this.#streams.size >= MAX_TCP_STREAMS) return resetSocket(socket.on('error', () => {}));
-      void this.#carry(socketEnd(socket)).then((error) => error && this.emit('notice', error.message));
-    });
-    this.#server = server;
-    await once(server.listen({ port, host: '127.0.0.1', signal }), 'listening').catch((error) => {
+    const { signal, port = 0 } = this.#options;
+    const answer = await sendRequest(this.#url, '', { method: 'GET', token: this.#secrets.proof, signal });
+    await readEnvelope(answer);
+    this.protocol = answer.headers[PROTOCOL_HEADER] === 'udp' ? 'udp' : 'tcp';
+    const carry = (local: LocalEnd) =>
+      void this.#carry(local).then((error) => error && this.emit('notice', error.message));
+    this.#udp = this.protocol === 'udp' ? new UdpListener(carry, this.#drops) : undefined;
+    this.port = await (this.#udp?.listen(port) ?? this.#listenOnTcp(port, carry)).catch((error) => {
       throw new PortspanError('listen', `Cannot listen on port ${port} (${errorMessage(error)}). Choose another.`);
     });
-    this.port = (server.address() as AddressInfo).port;
     return this;
   }
 
@@ -68,6 +78,7 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
   /** Stops listening, and resets the connections that are open. */
   async close(): Promise<void> {
     this.#server?.close();
+    this.#udp?.close();
     for (const stream of this.#streams) {
       stream.fail(new PortspanError('closed', 'The connection was closed from this end.'));
     }
@@ -78,16 +89,35 @@ export class Connector extends EventEmitter<{ notice: [message: string] }> imple
     return this.close();
   }
 
-  #carry(local: LocalEnd): Promise<Error | undefined> {
-    const stream = visit(local, {
+  async #listenOnTcp(port: number, carry: (local: LocalEnd) => void): Promise<number> {
+    this.#server = createServer({ allowHalfOpen: true, noDelay: true, pauseOnConnect: true }, (socket) => {
+      socket.on('error', () => {});
+      // Not maxConnections, whose refusal would look like a clean, empty answer.
+      if (this.#streams.size >= MAX_TCP_STREAMS) resetSocket(socket);
+      else carry(socketEnd(socket));
+    });
+    await once(this.#server.listen({ port, host: '127.0.0.1', signal: this.#options.signal }), 'listening');
+    return (this.#server.address() as AddressInfo).port;
+  }
+
+  async #carry(local: LocalEnd): Promise<Error | undefined> {
+    const key = this.#secrets.keyFor?.(this.protocol);
+    const secure =
+      key &&
+      encrypted('client', key, async () =>
+        local.readable.destroyed ? Promise.reject(new Error('The connection was reset.')) : local,
+      );
+    void secure?.verified.then((error) => error && local.reset());
+    const stream = visit(secure ?? local, {
       url: new URL(this.#url),
-      secret: this.#options.secret,
+      secret: this.#secrets.proof,
+      protocol: this.protocol,
       resumeTimeoutMs: this.#options.resumeTimeoutMs ?? TCP_RESUME_WINDOW_MS,
       onPause: (reason) => this.emit('notice', `Paused (${reason}). Reconnecting…`),
       onResume: () => this.emit('notice', 'Resumed.'),
     });
     this.#streams.add(stream);
-    return stream.ended.finally(() => this.#streams.delete(stream));
+    return (await stream.ended.finally(() => this.#streams.delete(stream))) ?? secure?.verified;
   }
 }
 

@@ -1,29 +1,30 @@
 import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { MAX_TCP_STREAMS } from '../../../protocol/link/limits.ts';
 import type { Greeting, Offer } from '../../../protocol/link/messages.ts';
+import type { LocalEnd } from '../base/local-end.ts';
 import type { ConnectionSummary } from '../bridge/events.ts';
 import type { Service, ServiceHost } from '../bridge/service.ts';
-import type { Dialer } from '../upstream/dialer.ts';
+import type { ProxyAccess } from '../home/saved-proxies.ts';
 import { ClaimedVisitor } from './claimed-visitor.ts';
 
 export interface TcpServiceOptions {
-  secret: string | undefined;
+  carriesDatagrams: boolean;
+  /** What a visitor must show the hub. */
+  proofFor(proxy: ProxyAccess): string;
+  openLocal(): Promise<LocalEnd>;
   resumeTimeoutMs: number;
   onConnection(summary: ConnectionSummary): void;
 }
 
 /** Serves raw TCP visitors from an upstream. */
 export class TcpService implements Service {
-  secret = '';
-  readonly #dialer: Dialer;
   readonly #options: TcpServiceOptions;
   /** By the hash of the visitor's stream key. */
   readonly #visitors = new Map<string, ClaimedVisitor>();
   #host: ServiceHost | undefined;
   #takesNew = true;
 
-  constructor(dialer: Dialer, options: TcpServiceOptions) {
-    this.#dialer = dialer;
+  constructor(options: TcpServiceOptions) {
     this.#options = options;
   }
 
@@ -33,9 +34,7 @@ export class TcpService implements Service {
 
   begin(host: ServiceHost): Partial<Greeting> {
     this.#host = host;
-    // Derived one way, so that it is the same on the next run and tells nothing of the password.
-    this.secret = this.#options.secret ?? hashSecret(`connect ${host.proxy.password}`).slice(0, 32);
-    return { secretHash: hashSecret(this.secret) };
+    return { secretHash: hashSecret(this.#options.proofFor(host.proxy)), datagrams: this.#options.carriesDatagrams };
   }
 
   onWelcome(): void {
@@ -45,6 +44,11 @@ export class TcpService implements Service {
   onOffer(offer: Offer): void {
     if (offer.waitMs === 0) this.#claim(offer);
     else setTimeout(() => this.#claim(offer), offer.waitMs).unref();
+  }
+
+  /** Datagrams have no end to wait for. */
+  drain(): void {
+    if (this.#options.carriesDatagrams) void this.close();
   }
 
   close(): Promise<unknown> {
@@ -60,7 +64,7 @@ export class TcpService implements Service {
     if (known && !known.stream.isOver) return void known.claim(fingerprint);
     // Streams that wait to resume count here and not in the hub, hence the margin.
     if (!host || !this.#takesNew || this.load >= 2 * MAX_TCP_STREAMS) return;
-    const visitor = new ClaimedVisitor(host, this.#dialer, this.#options);
+    const visitor = new ClaimedVisitor(host, this.#options);
     const startedAt = performance.now();
     this.#visitors.set(key, visitor);
     visitor.claim(fingerprint);

@@ -1,32 +1,16 @@
-import type { Socket } from 'node:net';
-import type { Readable, Writable } from 'node:stream';
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { EMPTY, type Frame, FrameType } from '../../../protocol/link/frames.ts';
 import type { StreamProgress } from '../../../protocol/link/messages.ts';
 import { Multiplexer } from '../../../protocol/link/multiplexer.ts';
 import type { Stream, StreamHandler } from '../../../protocol/link/stream.ts';
 import { PortspanError } from '../base/errors.ts';
+import type { LocalEnd } from '../base/local-end.ts';
 import { budget } from '../base/memory.ts';
 import { nodeClock } from '../base/node-clock.ts';
-import { resetSocket } from '../base/reset-socket.ts';
 import type { Link, LinkEnd } from '../bridge/link.ts';
 
 /** An idle hub notices nothing, so now and then each end gives it cause to check on the other. */
 const NUDGE_INTERVAL_MS = 5 * 60_000;
-
-/** The local side of a stream: a socket, or standard input and output. */
-export interface LocalEnd {
-  readable: Readable;
-  writable: Writable;
-  /** Ends it so that its user sees an error. */
-  reset(): void;
-}
-
-export const socketEnd = (socket: Socket): LocalEnd => ({
-  readable: socket,
-  writable: socket,
-  reset: () => resetSocket(socket),
-});
 
 export interface TcpStreamOptions {
   resumeTimeoutMs: number;

@@ -1,43 +1,59 @@
+import { hashSecret } from '../../../protocol/helpers/secrets.ts';
 import { TCP_RESUME_WINDOW_MS } from '../../../protocol/link/limits.ts';
-import { UsageError } from '../base/errors.ts';
+import { PortspanError, UsageError } from '../base/errors.ts';
+import { type LocalEnd, socketEnd } from '../base/local-end.ts';
+import { keptSecret } from '../home/kept-secrets.ts';
+import type { ProxyAccess } from '../home/saved-proxies.ts';
 import { DECLARED } from '../options/declarations.ts';
 import type { TcpOptions } from '../options/generated.ts';
 import { Tunnel, type TunnelOptions } from '../tunnel/tunnel.ts';
+import { Drops } from '../udp/flows.ts';
+import { UdpUpstream } from '../udp/udp-upstream.ts';
 import { Dialer } from '../upstream/dialer.ts';
 import { addressOf, requireTarget } from '../upstream/target.ts';
+import { encrypted } from './encryption.ts';
+import { checkChosenSecret, ENCRYPTED_MARK, looksEncrypted, readSecret } from './secret.ts';
 import { TcpService } from './tcp-service.ts';
 
 export interface ExposeTcpOptions extends TunnelOptions, TcpOptions {
   /** A port on this machine. */
   port?: number;
-  /** Instead of `port`: `host:22`, or the path of a Unix socket. */
+  /** Instead of `port`: `host:22`, or for TCP the path of a Unix socket. */
   target?: string;
 }
 
-/** A tunnel for raw TCP, whose other end is `connect`. */
+/** A tunnel for raw TCP or for UDP, whose other end is `connect`. */
 export class TcpTunnel extends Tunnel {
-  readonly protocol = 'tcp';
+  readonly protocol: 'tcp' | 'udp';
+  /** Allows connecting, and nothing else. Known once it is open. */
+  secret = '';
   readonly #dialer: Dialer;
   readonly #service: TcpService;
+  readonly #drops = new Drops((message) => this.emit('notice', message));
+  readonly #udp: UdpUpstream | undefined;
+  #key: Buffer | undefined;
 
-  constructor(options: ExposeTcpOptions) {
+  constructor(options: ExposeTcpOptions, protocol: 'tcp' | 'udp' = 'tcp') {
     super(options);
-    const { secret, resumeTimeoutMs = TCP_RESUME_WINDOW_MS } = options;
+    const { secret, encrypt = false, resumeTimeoutMs = TCP_RESUME_WINDOW_MS } = options;
     const target = requireTarget(options);
     if (target.kind === 'folder') throw new UsageError('A folder is served over HTTP. Use "portspan http".');
     if (DECLARED.some(({ only, isGuard, libraryName }) => only === 'http' && isGuard && libraryName in options)) {
       throw new UsageError('A TCP tunnel can be guarded by address and expiry only.');
     }
-    if (target.kind === 'tcp' && target.tls) {
+    if (target.kind === 'tcp' && target.tls)
       throw new UsageError('A TCP tunnel passes TLS through as it is. Give host:port.');
-    }
-    if (secret !== undefined && !/^[!-~]{16,256}$/.test(secret)) {
-      throw new UsageError('A secret has 16 to 256 characters and no spaces. Leave it out to have one made.');
-    }
+    if (protocol === 'udp' && target.kind !== 'tcp')
+      throw new UsageError('A UDP tunnel goes to a port, or to host:port.');
+    if (secret !== undefined) checkChosenSecret(secret, encrypt);
+    this.protocol = protocol;
     this.#dialer = new Dialer(target, options, (message) => this.emit('notice', message), addressOf(target));
-    this.#service = new TcpService(this.#dialer, {
-      secret,
+    this.#udp = protocol === 'udp' ? new UdpUpstream(this.#dialer, this.#drops) : undefined;
+    this.#service = new TcpService({
       resumeTimeoutMs,
+      carriesDatagrams: protocol === 'udp',
+      proofFor: (proxy) => this.#useSecret(secret ?? this.#makeSecret(proxy, encrypt)),
+      openLocal: async () => (this.#key ? encrypted('server', this.#key, () => this.#dial()) : this.#dial()),
       onConnection: (summary) => this.emit('connection', summary),
     });
   }
@@ -46,22 +62,50 @@ export class TcpTunnel extends Tunnel {
     return this.#dialer.name;
   }
 
-  /** Allows connecting, and nothing else. */
-  get secret(): string {
-    return this.#service.secret;
+  get isEncrypted(): boolean {
+    return looksEncrypted(this.secret);
+  }
+
+  /** Datagrams that this end has dropped. */
+  get dropped(): number {
+    return this.#drops.count;
   }
 
   /** Emits a notice if the upstream takes no connections. Nothing calls this unasked, since some servers take only one. */
   async checkPort(): Promise<void> {
-    await this.#dialer.dial().then(
-      (socket) => socket.destroy(),
-      (error) => this.#dialer.complain(error),
-    );
+    // An encrypted tunnel's upstream is dialled for nobody who lacks the key, and UDP gives no answer.
+    if (!this.#udp && !this.#key)
+      await this.#dial().then(
+        ({ readable }) => readable.destroy(),
+        () => {},
+      );
   }
 
   async open(): Promise<this> {
-    await this.connect(this.#service, `tcp ${this.target}`);
+    await this.connect(this.#service, `${this.protocol} ${this.target}`);
     return this;
+  }
+
+  /** The hub has seen the proxy's password, so only a plain secret may come from that. */
+  #makeSecret({ identity, password }: ProxyAccess, encrypt: boolean): string {
+    return encrypt
+      ? ENCRYPTED_MARK + keptSecret('secrets', this.hub, identity)
+      : hashSecret(`connect ${password}`).slice(0, 32);
+  }
+
+  #useSecret(secret: string): string {
+    const { proof, keyFor } = readSecret(secret);
+    this.secret = secret;
+    this.#key = keyFor?.(this.protocol);
+    return proof;
+  }
+
+  async #dial(): Promise<LocalEnd> {
+    try {
+      return this.#udp ? await this.#udp.open() : socketEnd(await this.#dialer.dial(true));
+    } catch (error) {
+      throw new PortspanError('upstream-not-reachable', this.#dialer.complain(error));
+    }
   }
 }
 
@@ -69,6 +113,9 @@ export class TcpTunnel extends Tunnel {
  * Makes a local TCP service reachable with `connect`.
  *
  * @example
- * const { name, secret } = await exposeTcp({ port: 22 });
+ * const { name, secret } = await exposeTcp({ port: 22, encrypt: true });
  */
 export const exposeTcp = async (options: ExposeTcpOptions): Promise<TcpTunnel> => new TcpTunnel(options).open();
+
+/** The same for UDP. */
+export const exposeUdp = async (options: ExposeTcpOptions): Promise<TcpTunnel> => new TcpTunnel(options, 'udp').open();

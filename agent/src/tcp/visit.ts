@@ -1,16 +1,18 @@
 import { generateSecret } from '../../../protocol/helpers/secrets.ts';
 import { ProtocolError } from '../../../protocol/link/close-codes.ts';
 import { type Frame, FrameType, linkFrame } from '../../../protocol/link/frames.ts';
-import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
+import { BRIDGE_HEADER, PROTOCOL_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
 import { PAIRING_WINDOW_MS } from '../../../protocol/link/limits.ts';
 import { Greeting } from '../../../protocol/link/messages.ts';
 import { Backoff } from '../base/backoff.ts';
+import type { LocalEnd } from '../base/local-end.ts';
 import { Link, type LinkEnd } from '../bridge/link.ts';
-import { type LocalEnd, TcpStream } from './tcp-stream.ts';
+import { TcpStream } from './tcp-stream.ts';
 
 export interface VisitOptions {
   url: URL;
   secret: string;
+  protocol: string;
   resumeTimeoutMs: number;
   onPause(reason: string): void;
   onResume(): void;
@@ -21,6 +23,7 @@ export function visit(local: LocalEnd, options: VisitOptions): TcpStream {
   const stream = new TcpStream({ ...options, closesWhenDone: true });
   const headers: Record<string, string> = {
     authorization: `Bearer ${options.secret}`,
+    [PROTOCOL_HEADER]: options.protocol,
     [STREAM_KEY_HEADER]: generateSecret(),
   };
   const backoff = new Backoff();

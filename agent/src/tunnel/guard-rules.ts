@@ -9,7 +9,7 @@ import {
 import { parseSeconds } from '../../../protocol/helpers/units.ts';
 import { isPrefix } from '../../../protocol/paths.ts';
 import { UsageError } from '../base/errors.ts';
-import { passwordFrom } from '../home/share-codes.ts';
+import { passwordFrom } from '../home/kept-secrets.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
 
 type Many = string | string[];

@@ -1,6 +1,5 @@
 import { EventEmitter } from 'node:events';
 import type { Credentials } from '../../../protocol/authorization.ts';
-import type { TunnelTerms } from '../../../protocol/entities.ts';
 import { FEATURES } from '../../../protocol/features.ts';
 import { featuresFor, type GuardRules, guardNames } from '../../../protocol/guards.ts';
 import { identityOfName, isHostname, nameProblem, normalizeHostname } from '../../../protocol/identity.ts';
@@ -12,8 +11,9 @@ import type { LinkState, TunnelEvents } from '../bridge/events.ts';
 import type { Service } from '../bridge/service.ts';
 import { Client } from '../client/client.ts';
 import type { ConnectionOptions } from '../client/options.ts';
+import { keptSecret } from '../home/kept-secrets.ts';
 import { ProxySlot } from '../home/saved-proxies.ts';
-import { shareCodeFor } from '../home/share-codes.ts';
+import type { Protocol } from '../options/declarations.ts';
 import type { CommonOptions, HttpOptions } from '../options/generated.ts';
 import { inboxPrefixes, parseExpiry, rulesFor } from './guard-rules.ts';
 import { parseRegion, startOnProxy } from './provision.ts';
@@ -33,7 +33,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   name = '';
   /** The hub's address. */
   hub = '';
-  abstract readonly protocol: NonNullable<TunnelTerms['protocol']>;
+  abstract readonly protocol: Protocol;
   /** The kinds of guard that it has, by the names of their flags. */
   readonly guards: string[];
   readonly expiresAt: Date | undefined;
@@ -63,7 +63,11 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
       replica: options.replica,
       guards: this.#rulesFor(identity),
       inbox,
-      needs: [...featuresFor(outline), ...(inbox.length > 0 ? ['inbox'] : [])],
+      needs: [
+        ...featuresFor(outline),
+        ...(inbox.length > 0 ? ['inbox'] : []),
+        ...(this.protocol === 'udp' ? ['udp'] : []),
+      ],
       expiresInMs: expiresAt && Math.max(1, expiresAt - Date.now()),
     });
     this.closed = new Promise((resolve) => this.once('close', resolve));
@@ -114,7 +118,7 @@ export abstract class Tunnel extends EventEmitter<TunnelEvents> implements Async
   #rulesFor(identity: string): GuardRules {
     const options = this.#options;
     if (this.#rules?.identity === identity) return this.#rules.rules;
-    if (options.private || options.mcp) this.shareCode = shareCodeFor(this.hub, identity, options.resetLink);
+    if (options.private || options.mcp) this.shareCode = keptSecret('links', this.hub, identity, options.resetLink);
     this.#rules = { identity, rules: rulesFor(options, identity, this.shareCode) };
     return this.#rules.rules;
   }

@@ -58,6 +58,18 @@ export class Dialer {
     });
   }
 
+  /** For UDP, which has no connection to try: the first address that is allowed. */
+  async resolve(): Promise<{ address: string; port: number }> {
+    const { target } = this;
+    checkLimits(target, this.#options);
+    if (target.kind !== 'tcp') throw new Error('it has no address');
+    const { lookup } = this.#addressesOf(target.host);
+    const address = await new Promise<string>((resolve, reject) =>
+      lookup(target.host, {}, (error, found) => (error ? reject(error) : resolve(String(found)))),
+    );
+    return { address, port: target.port };
+  }
+
   /** Tells the user what went wrong, though not for every visitor of a burst. */
   complain(error: unknown): string {
     const message = this.#explain(error);
@@ -87,17 +99,20 @@ export class Dialer {
   #open(settings: { allowHalfOpen: boolean; onread: OnReadOpts }): Socket {
     const { target } = this;
     if (target.kind !== 'tcp') return connect({ path: target.path, ...settings });
-    const addresses = addressOptions(target.host, (found) => {
-      const allowed = found.filter(({ address }) => !this.#refusal(address));
-      return allowed.length > 0 ? allowed : (found[0] && this.#refusal(found[0].address)) || new Error('no address');
-    });
-    const where = { host: target.host, port: target.port, ...addresses, ...settings };
+    const where = { host: target.host, port: target.port, ...this.#addressesOf(target.host), ...settings };
     if (!target.tls) return connect(where);
     return connectTls({
       ...where,
       servername: isIP(target.host) ? undefined : target.host,
       ca: this.#options.ca,
       rejectUnauthorized: !this.#options.insecure,
+    });
+  }
+
+  #addressesOf(host: string) {
+    return addressOptions(host, (found) => {
+      const allowed = found.filter(({ address }) => !this.#refusal(address));
+      return allowed.length > 0 ? allowed : (found[0] && this.#refusal(found[0].address)) || new Error('no address');
     });
   }
 

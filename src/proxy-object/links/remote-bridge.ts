@@ -230,7 +230,7 @@ export class RemoteBridge implements FrameListener, Busy {
     if (problem) throw new ProtocolError(problem);
     if (secretHash && !/^[0-9a-f]{64}$/.test(secretHash)) throw new ProtocolError('malformed secret hash');
     const expiresAt = expiresInMs ? this.#parts.vigil.clock.now() + expiresInMs : null;
-    const guardsHash = hashSecret(JSON.stringify(guards));
+    const guardsHash = hashSecret(JSON.stringify(guards) + (hello.datagrams ? 'udp' : ''));
     this.#remember({
       replica,
       guardsHash,

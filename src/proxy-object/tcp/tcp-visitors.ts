@@ -2,7 +2,7 @@ import { bearerToken } from '../../../protocol/authorization.ts';
 import { OK_CHUNK } from '../../../protocol/envelope.ts';
 import { hashSecret, isUnguessable } from '../../../protocol/helpers/secrets.ts';
 import { LinkClose } from '../../../protocol/link/close-codes.ts';
-import { BRIDGE_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
+import { BRIDGE_HEADER, PROTOCOL_HEADER, STREAM_KEY_HEADER } from '../../../protocol/link/handshake.ts';
 import { MAX_TCP_STREAMS } from '../../../protocol/link/limits.ts';
 import { REFUSALS, type Refusal } from '../../../protocol/refusals.ts';
 import { refuse } from '../../platform/refuse.ts';
@@ -56,11 +56,16 @@ export class TcpVisitors {
   }
 
   admit(request: Request): Response | Promise<Response> {
-    const { pool } = this.#parts;
+    const { pool, store } = this.#parts;
+    const protocol = store.record.protocol === 'udp' ? 'udp' : 'tcp';
     const refused = this.#checkGuess(request) ?? this.#check(request);
     if (refused) return this.#parts.onRefused(request, refused);
     // A plain request only checks the secret.
-    if (!isUpgrade(request)) return Response.json([OK_CHUNK]);
+    if (!isUpgrade(request)) return Response.json([OK_CHUNK], { headers: { [PROTOCOL_HEADER]: protocol } });
+    if ((request.headers.get(PROTOCOL_HEADER) ?? 'tcp') !== protocol) {
+      const detail = `This tunnel carries ${protocol}. Run "portspan connect" with --port again, from a release that knows that.`;
+      return refuse(request, 'link-not-understood', { detail });
+    }
     const streamKey = request.headers.get(STREAM_KEY_HEADER);
     if (!streamKey || !isLinkUpgrade(request)) return refuse(request, 'link-not-understood');
 

@@ -1,6 +1,7 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import type { AgentStatEntity, BridgeEntity } from '../../../../protocol/entities.ts';
 import { findAgent } from '../../daemon/find-agent.ts';
+import { PROTOCOLS, type Protocol } from '../../options/declarations.ts';
 import { anchorPaths } from '../../spec/anchor-paths.ts';
 import { connectHint } from '../connect-hint.ts';
 import type { Context } from '../context.ts';
@@ -30,14 +31,19 @@ export function addBridgeCommands(program: Command, context: Context): void {
 
   addTunnelFlags(bridge.command('create'), () => true)
     .option('--tcp', 'for raw TCP, as "portspan tcp"')
+    .addOption(new Option('--udp', 'for UDP').conflicts('tcp'))
+    .addOption(
+      new Option('--connect', 'keep the other end of the tunnel that the target names').conflicts(['tcp', 'udp']),
+    )
     .description('create a bridge, and connect it')
     .argument('<target>', 'as for "portspan http", on the agent\'s machine')
-    .action(async (typed: string, flags: { tcp?: boolean }) => {
+    .action(async (typed: string, flags: Partial<Record<Protocol, boolean>>) => {
+      const protocol = PROTOCOLS.find((each) => flags[each]) ?? 'http';
       // The agent has a working folder of its own, so a path is made absolute here.
-      const spec = anchorPaths(await withOwnName(context, specOf(typed, flags.tcp ? 'tcp' : 'http', flags)), '.');
+      const spec = anchorPaths(await withOwnName(context, specOf(typed, protocol, flags)), '.');
       const agent = await findAgent(context.connection);
       const made = await agent.bridges.create(spec);
-      const lines = [`${made.protocol === 'http' ? made.url : made.name} → ${made.target}`];
+      const lines = [`${made.secret ? made.name : made.url} → ${made.target}`];
       lines.push(
         ...[made.share_url, made.mcp_url, made.password && `Password: ${made.password}`].filter(
           (line) => line !== undefined,

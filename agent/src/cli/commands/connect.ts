@@ -42,7 +42,7 @@ async function overStdio(connector: Connector): Promise<void> {
 
 export function addConnectCommand(program: Command, context: Context): void {
   addTunnelFlags(program.command('connect'), ({ key }) => key === 'secret' || key === 'resume_timeout')
-    .description('be the other end of a TCP tunnel')
+    .description('be the other end of a TCP or UDP tunnel')
     .argument('<name>', "the tunnel's name, or its URL")
     .option('--port <port>', 'listen on this loopback port; 0 takes any', port)
     .addOption(new Option('--stdio', 'carry standard input and output, as an SSH ProxyCommand').conflicts('port'))
@@ -64,7 +64,10 @@ export function addConnectCommand(program: Command, context: Context): void {
         }
         await connector.listen();
         onInterrupt(() => void connector.close());
-        output.result({ event: 'ready', port: connector.port }, () => `Listening on 127.0.0.1:${connector.port}`);
+        output.result(
+          { event: 'ready', port: connector.port, protocol: connector.protocol },
+          () => `Listening on 127.0.0.1:${connector.port} (${connector.protocol})`,
+        );
       },
     );
 }

@@ -42,7 +42,7 @@ export function addStatusCommand(program: Command, context: Context): void {
       );
       if (output.json) return;
       const lineOf = ({ protocol, url, name, target }: Omit<Running, 'pid'>, note: string) =>
-        printable(`${protocol === 'http' ? url : `${protocol} ${name}`} → ${target}  (${note})`);
+        printable(`${protocol === 'tcp' || protocol === 'udp' ? `${protocol} ${name}` : url} → ${target}  (${note})`);
       const lines = [
         ...tunnels.map((each) => lineOf(each, `process ${each.pid}`)),
         ...bridges.map((each) => lineOf(each, `bridge, ${each.status}`)),

@@ -3,11 +3,15 @@ import type { Context } from '../context.ts';
 import { type ServeFlags, serve } from '../serve.ts';
 import { addServeFlags, specOf } from '../tunnel-flags.ts';
 
-export function addTcpCommand(program: Command, context: Context): void {
-  addServeFlags(program.command('tcp'), 'tcp')
-    .description('expose a local TCP service, for "portspan connect"')
-    .argument('<target>', '22, host:22 or a Unix socket')
-    .action((target: string, flags: ServeFlags) =>
-      serve(context, new Map([['', specOf(target, 'tcp', flags)]]), flags),
-    );
+const TARGETS = { tcp: '22, host:22 or a Unix socket', udp: '53 or host:53' };
+
+export function addTcpAndUdpCommands(program: Command, context: Context): void {
+  for (const protocol of ['tcp', 'udp'] as const) {
+    addServeFlags(program.command(protocol), protocol)
+      .description(`expose a local ${protocol.toUpperCase()} service, for "portspan connect"`)
+      .argument('<target>', TARGETS[protocol])
+      .action((target: string, flags: ServeFlags) =>
+        serve(context, new Map([['', specOf(target, protocol, flags)]]), flags),
+      );
+  }
 }

@@ -7,9 +7,9 @@ interface SavedCode {
   code: string;
 }
 
-/** What a tunnel's private link, or its made-up password, comes from. It stays from run to run. */
-export function shareCodeFor(hub: string, identity: string, reset = false): string {
-  const path = homePath('links', `${hashSecret(`${hub} ${identity}`).slice(0, 24)}.json`);
+/** A tunnel's secret that stays from run to run. The hub is shown those in `links`, and never those in `secrets`. */
+export function keptSecret(folder: 'links' | 'secrets', hub: string, identity: string, reset = false): string {
+  const path = homePath(folder, `${hashSecret(`${hub} ${identity}`).slice(0, 24)}.json`);
   const saved = reset ? undefined : readStored<SavedCode>(path, 1);
   const kept: SavedCode = saved ?? { version: 1, code: generateSecret() };
   if (!saved) writeStored(path, kept);

@@ -1,0 +1,17 @@
+import type { Socket } from 'node:net';
+import type { Readable, Writable } from 'node:stream';
+import { resetSocket } from './reset-socket.ts';
+
+/** The local side of a stream: a socket, or standard input and output. */
+export interface LocalEnd {
+  readable: Readable;
+  writable: Writable;
+  /** Ends it so that its user sees an error. */
+  reset(): void;
+}
+
+export const socketEnd = (socket: Socket): LocalEnd => ({
+  readable: socket,
+  writable: socket,
+  reset: () => resetSocket(socket),
+});
