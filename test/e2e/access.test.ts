@@ -42,6 +42,14 @@ const HUB = {
   'DELETE /api/proxy/{identity}/': [...MASTERS, 'PROXY'],
   'POST /api/proxy/{identity}/credential/': [...MASTERS, 'PROXY'],
   'GET /api/engine/stat/': [...READERS, 'PROXY'],
+  'GET /api/proxy/{identity}/grant/': [...READERS, 'PROXY'],
+  'DELETE /api/proxy/{identity}/grant/{item}/': [...MASTERS, 'PROXY'],
+  'GET /api/proxy/{identity}/inbox/': [...READERS, 'PROXY'],
+  'DELETE /api/proxy/{identity}/inbox/': [...MASTERS, 'PROXY'],
+  'POST /api/proxy/{identity}/inbox/retry/': [...MASTERS, 'PROXY'],
+  'GET /api/proxy/{identity}/inbox/{item}/': [...MASTERS, 'PROXY'],
+  'DELETE /api/proxy/{identity}/inbox/{item}/': [...MASTERS, 'PROXY'],
+  'POST /api/proxy/{identity}/inbox/{item}/retry/': [...MASTERS, 'PROXY'],
   'GET /api/engine/metrics/': READERS,
   'GET /api/secure-tunnel/': [...READERS, 'PROXY'],
   'POST /api/secure-tunnel/': [...MASTERS, 'PROXY'],
@@ -115,7 +123,7 @@ describe.each([
   test.each(Object.entries(table))('%s', async (route, allowed) => {
     const [method, template] = route.split(' ');
     // The stray parameter stops a change after its caller is let in, and before it is made.
-    const path = `${template.replace(/\{\w+\}/, 'none')}?count=1&stray`;
+    const path = `${template.replace(/\{\w+\}/g, 'none')}?count=1&stray`;
     const outcomes: Record<string, unknown> = {};
     const expected: Record<string, unknown> = {};
     for (const [caller, token] of Object.entries(tokens)) {

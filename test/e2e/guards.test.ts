@@ -162,7 +162,7 @@ test.each([
   ['--allow-cidr', '10.0.0/8', /no address range/],
   ['--rate-limit', '10', /N\/PERIOD/],
   ['--expires', 'soon', /such as 90m/],
-  ['--verify-webhook', 'gitlab:hush', /github, stripe, slack/],
+  ['--verify-webhook', 'nobody:hush', /github, stripe, slack/],
 ])('%s %s is refused before anything is exposed', async (flag, value, message) => {
   const { code, stderr } = await portspan([upstream.port, flag, value], hub.env).finished();
   expect([code, stderr, stderr.includes('hush')]).toEqual([2, expect.stringMatching(message), false]);

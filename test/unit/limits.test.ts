@@ -1,7 +1,7 @@
 /** The limits in docs/limits.md that need no hub. */
 import { createPublicKey, randomBytes } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { parseGuards } from '../../agent/src/tunnel/guard-rules.ts';
+import { rulesFor } from '../../agent/src/tunnel/guard-rules.ts';
 import { Keyring, type KeyringData } from '../../protocol/api/keyring.ts';
 import { toPem } from '../../protocol/api/public-key.ts';
 import { RateLimiter } from '../../protocol/helpers/rate-limiter.ts';
@@ -47,7 +47,7 @@ test('addresses remembered for a rate limit', () => {
 });
 
 test('guard entries', () => {
-  const withTokens = (count: number) => parseGuards({ bearer: times(count, (number) => `token-${number}`) });
-  expect(withTokens(256)('shop').bearerHashes).toHaveLength(256);
+  const withTokens = (count: number) => rulesFor({ bearer: times(count, (number) => `token-${number}`) });
+  expect(withTokens(256).bearerHashes).toHaveLength(256);
   expect(() => withTokens(257)).toThrow('256 guard entries');
 });
