@@ -43,7 +43,7 @@ export const digestFor = (key: KeyObject): 'sha256' | null => (key.asymmetricKey
 
 /** The base64 between the markers, less the headers, whose lines may be continued. */
 const rfc4716Blob = (text: string): string | undefined =>
-  /BEGIN SSH2 PUBLIC KEY -+(.*?)-+ END/s
+  /BEGIN\sSSH2\sPUBLIC\sKEY\s-+(.*?)-+\sEND/s
     .exec(text)?.[1]
     ?.replace(/\\\s*\n/g, '')
     .replace(/^.*:.*$/gm, '');

@@ -23,6 +23,8 @@ export function wholeLength(frame: Frame): number {
 
 /** For one stream. What does not shrink, such as a video, is tried ever more seldom. */
 export class Compressor {
+  /** How many times smaller its last frame became. */
+  gain = 1;
   #toSkip = 0;
   #lastSkipped = 0;
 
@@ -39,6 +41,7 @@ export class Compressor {
     const isWorthwhile = LENGTH_BYTES + packed.length <= WORTHWHILE_SHARE * length;
     this.#lastSkipped = isWorthwhile ? 0 : Math.min(MAX_SKIPPED_FRAMES, 2 * this.#lastSkipped + 1);
     this.#toSkip = this.#lastSkipped;
+    this.gain = isWorthwhile ? length / packed.length : 1;
     if (!isWorthwhile) return frame;
     const payload = Buffer.concat([Uint8Array.of(length >> 16, length >> 8, length), packed]);
     return { ...frame, type: (frame.type | COMPRESSED_FLAG) as FrameType, payload };

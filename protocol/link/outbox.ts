@@ -117,7 +117,9 @@ export class Outbox {
       for (const stream of line) {
         if (bytes >= room || wholeBytes >= BATCH_BYTES) break;
         line.delete(stream);
-        const frame = stream.outgoing.take(this.#pacer.turnBytes);
+        // A turn is measured on the link, and a larger piece compresses better.
+        const gain = (level > 0 && stream.compressor?.gain) || 1;
+        const frame = stream.outgoing.take(Math.floor(gain * this.#pacer.turnBytes));
         if (!frame) continue;
         if (level > 0) stream.compressor ??= new Compressor();
         const sent = (level > 0 && stream.compressor?.compress(frame, level)) || frame;

@@ -1,4 +1,7 @@
 /** What to make of an error that a call to an object threw. */
+import { Failure } from '../../protocol/api/failure.ts';
+import { REFUSALS } from '../../protocol/refusals.ts';
+
 const RETRY_DELAYS_MS = [50, 400];
 const DAY_MS = 86_400_000;
 
@@ -12,9 +15,11 @@ export function retryDelayMs(error: unknown, failures: number): number | undefin
   return delayMs * (0.5 + Math.random());
 }
 
-export function outageOf(error: unknown, now: number) {
-  if (/Exceeded allowed .* free tier/i.test(String(error))) {
-    return { refusal: 'free-plan-used-up', retryAfterSeconds: Math.ceil((DAY_MS - (now % DAY_MS)) / 1000) } as const;
-  }
-  return { refusal: 'hub-unavailable', retryAfterSeconds: isMarked(error, 'overloaded') ? 5 : 1 } as const;
+export const isPastFreePlan = (error: unknown): boolean => /Exceeded allowed .* free tier/i.test(String(error));
+
+export function outageOf(error: unknown, now: number): Failure {
+  const [refusal, seconds] = isPastFreePlan(error)
+    ? (['free-plan-used-up', Math.ceil((DAY_MS - (now % DAY_MS)) / 1000)] as const)
+    : (['hub-unavailable', isMarked(error, 'overloaded') ? 5 : 1] as const);
+  return new Failure(refusal, REFUSALS[refusal].detail, { 'retry-after': String(seconds) });
 }

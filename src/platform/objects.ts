@@ -1,8 +1,6 @@
 /** Calls to Durable Objects, any of which can throw: at a deploy, a move or an overload. */
 import { env } from 'cloudflare:workers';
-import { Failure } from '../../protocol/api/failure.ts';
 import { identityToHex } from '../../protocol/identity.ts';
-import { REFUSALS } from '../../protocol/refusals.ts';
 import type { Region } from '../../protocol/regions.ts';
 import { outageOf, retryDelayMs } from './faults.ts';
 
@@ -39,8 +37,7 @@ async function call<Result>(
         continue;
       }
       console.error(error);
-      const { refusal, retryAfterSeconds } = outageOf(error, Date.now());
-      throw new Failure(refusal, REFUSALS[refusal].detail, { 'retry-after': String(retryAfterSeconds) });
+      throw outageOf(error, Date.now());
     }
   }
 }

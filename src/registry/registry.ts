@@ -16,6 +16,7 @@ import { InboxShares } from '../inboxes/shares.ts';
 import { consoleRoutes } from '../keys/console-routes.ts';
 import { authListener } from '../keys/listener.ts';
 import { setAlarmBy } from '../platform/alarm.ts';
+import { isPastFreePlan, outageOf } from '../platform/faults.ts';
 import { closeSocket } from '../platform/sockets.ts';
 import { visitorAddress } from '../platform/visitor-address.ts';
 import { Gateway } from '../proxies/gateway.ts';
@@ -151,6 +152,7 @@ export class Registry extends DurableObject<Env> {
         ...totalsRoutes(table, tracker, keyring, this.#use),
         ...eventRoutes(events, this.#watchers, (owner) => this.#samples.askAll(owner)),
       ],
+      explain: (error) => (isPastFreePlan(error) ? outageOf(error, Date.now()) : undefined),
       authenticate: async (token, access) => {
         const caller = token ? await signIn.identify(token) : undefined;
         return caller === undefined && access === 'gateway' ? this.#gateway.admit(token) : caller;

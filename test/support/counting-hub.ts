@@ -34,6 +34,10 @@ export class CountingHub extends TestHub {
     return (await response.json()) as Counts;
   }
 
+  async alarmAfter(identity: string, milliseconds: number): Promise<void> {
+    await fetch(this.url, { headers: { 'counts-of': identityToHex(identity), 'alarm-after': `${milliseconds}` } });
+  }
+
   untilQuiet(): Promise<void> {
     return sleep(SETTLE_MS);
   }

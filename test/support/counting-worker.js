@@ -68,6 +68,14 @@ export class ProxyObject extends RealProxyObject {
     return super.fetch(request);
   }
 
+  /** Runs the alarm as if it were so much later. */
+  alarmAfter(milliseconds) {
+    const { now } = Date;
+    Date.now = () => now() + milliseconds;
+    this.alarm();
+    Date.now = now;
+  }
+
   liveState() {
     countsOf(this.ctx.id).requests++;
     return super.liveState();
@@ -126,10 +134,12 @@ export class SecureTunnelObject extends RealSecureTunnelObject {
 }
 
 export default {
-  fetch(request, env, context) {
+  async fetch(request, env, context) {
     const name = request.headers.get('counts-of');
     const objects = name?.includes('-') ? env.SECURE_TUNNEL : env.PROXY;
     if (!name) return hub.fetch(request, env, context);
+    const laterMs = Number(request.headers.get('alarm-after'));
+    if (laterMs) await objects.getByName(name).alarmAfter(laterMs);
     const registryRows = registryCursors.reduce((sum, { rowsWritten }) => sum + rowsWritten, registry.puts);
     return Response.json({ ...countsOf(objects.idFromName(name)), ...registry, registryRows });
   },

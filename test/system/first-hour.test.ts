@@ -2,6 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer as createHttpsServer } from 'node:https';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
 import { expose } from '../../agent/dist/index.js';
@@ -131,7 +132,7 @@ test('portspan.yaml takes defaults, an env file and numbers as names, and warns 
   const agent = portspan(
     ['start', '--all', '--json', '--env-file', '.env'],
     hub.env,
-    folderWith({ 'portspan.yaml': yaml, '.env': `export PORT="${upstream.port}"\r\n` }),
+    folderWith({ 'portspan.yaml': yaml, '.env': `\ufeffA=1\r\n  \r\nexport PORT="${upstream.port}"\r\n` }),
   );
   const { url, name } = await agent.record({ event: 'ready' });
   expect([name, (await visit(url, { headers: { authorization: 'Bearer usual' } })).status]).toEqual(['2024', 200]);
@@ -210,4 +211,24 @@ test('login, logout, bridges and completion say what is so', async () => {
   ]).toEqual([1, false]);
   const script = `portspan() { ${USER_NODE} ${CLI} "$@"; }; source <(portspan completion bash); COMP_WORDS=(portspan proxy pr); COMP_CWORD=2; _portspan; echo $COMPREPLY`;
   expect(execFileSync('bash', ['-c', script], { encoding: 'utf8' })).toBe('prune\n');
+});
+
+test('a browser does not wait in the pool for an agent that left long ago, and other callers do', async () => {
+  const { url, agent } = await hub.expose(upstream.port, ['--name', 'gone']);
+  agent.process.kill('SIGTERM');
+  await sleep(31_000);
+  const [page, other] = [await visit(url, { headers: { accept: 'text/html' } }), await visit(url)];
+  // Only a visitor that enters the pool is given a fingerprint.
+  expect([page, other].map(({ status, text }) => [status, /fingerprint/i.test(text)])).toEqual([
+    [503, false],
+    [503, true],
+  ]);
+});
+
+test('boot up --proxy runs a hub', async () => {
+  const agent = portspan(['boot', 'up', '--proxy', '--port', 0], { PORTSPAN_HOME: tempDir() });
+  const [, url] = await agent.prints(/Hub ready at (\S+)/);
+  const { status } = await visit(`${url}/api/engine/healthcheck`);
+  agent.process.kill('SIGTERM');
+  expect([status, await agent.exited]).toEqual([200, 0]);
 });

@@ -152,3 +152,15 @@ test.concurrent('no webhook is lost while hub, agent and app are killed', async 
   const { faults, accepted, stored, kills } = await inboxTrial(1000, Number(process.env.SEED ?? 1));
   expect([faults, accepted, stored > 0, kills >= 3]).toEqual([[], 1000, true, true]);
 });
+
+test.concurrent('a request ages out after seven days, and that is logged', async () => {
+  const counting = await (await CountingHub.build()).start();
+  const { url, identity } = await counting.expose(await freePort(), ['--inbox']);
+  await post(url);
+  const heldAfter = async (days: number) => {
+    await counting.alarmAfter(identity, days * 86_400_000);
+    return (await counting.api('GET', `/api/proxy/${identity}`)).entity.inbox_count;
+  };
+  expect([await heldAfter(6.9), await heldAfter(7.1)]).toEqual([1, 0]);
+  await until(async () => (await counting.api('GET', '/api/event')).text.includes('inbox.expired'));
+});

@@ -206,6 +206,13 @@ test('a hub with no provider, and a tunnel under /t/, are errors', async () => {
   ]);
 });
 
+test('an empty PORTSPAN_PASSWORD leaves no tunnel open', async () => {
+  expect(await portspan(['http', upstream.port], { ...hub.env, PORTSPAN_PASSWORD: '' }).finished()).toMatchObject({
+    code: 2,
+    stdout: '',
+  });
+});
+
 describe('MCP', async () => {
   const back = `http://127.0.0.1:${await serveHttp((_, response) => response.end('back'))}/back`;
   const lookup = (_: string, __: object, done: (error: null, found: object[]) => void) =>
@@ -275,6 +282,30 @@ describe('MCP', async () => {
     await transport.terminateSession();
     await vi.waitFor(() => expect(() => process.kill(pid, 0)).toThrow(), 10_000);
     await connected.close();
+  });
+
+  test("a stdio server's processes are bounded, and the longest idle gives way", async () => {
+    const server = `read request; echo '{"jsonrpc":"2.0","id":1,"result":{}}'; cat > /dev/null`;
+    const { mcp_url } = await hub.serve(['mcp', '--bearer', 'token', '--', 'sh', '-c', server]);
+    const headers = {
+      authorization: 'Bearer token',
+      accept: 'application/json, text/event-stream',
+      'content-type': 'application/json',
+    };
+    const send = (message: object, more = {}) =>
+      visit(mcp_url, {
+        method: 'POST',
+        headers: { ...headers, ...more },
+        body: JSON.stringify({ jsonrpc: '2.0', ...message }),
+      });
+    const params = { protocolVersion: '2025-06-18', capabilities: {}, clientInfo: { name: 'a', version: '1' } };
+    const sessions = [];
+    while (sessions.length < 17)
+      sessions.push((await send({ id: 1, method: 'initialize', params })).headers['mcp-session-id']);
+    const statuses = sessions
+      .slice(0, 2)
+      .map(async (id) => (await send({ method: 'notifications/initialized' }, { 'mcp-session-id': id })).status);
+    expect(await Promise.all(statuses)).toEqual([404, 202]);
   });
 
   test('codes and tokens work once, for one client and one tunnel, and outlast a restart', async () => {

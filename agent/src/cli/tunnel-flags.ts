@@ -48,7 +48,9 @@ export function specOf(target: string, protocol: Protocol, flags: object): Tunne
     const value = given.get(flag.attributeName());
     // A --no- flag that was not given reads as true.
     if (flag.negate) return value === false ? value : undefined;
-    return value ?? ((isFor(option, protocol) && process.env[option.env ?? '']) || undefined);
+    const variable = isFor(option, protocol) ? process.env[option.env ?? ''] : undefined;
+    // An empty one is an error for a guard, which must not quietly be left off.
+    return value ?? (option.isGuard ? variable : variable || undefined);
   };
   return { target, protocol, ...Object.fromEntries(WITH_FLAGS.map((option) => [option.key, valueFor(option)])) };
 }

@@ -1,10 +1,16 @@
+import { readFileSync } from 'node:fs';
 import { parseEnv } from 'node:util';
+import { parse } from 'dotenv';
 import { readText } from '../home/files.ts';
 
 /** The environment wins over the file, as it does for Node's own --env-file. */
 export function loadEnvFile(path: string): void {
-  const tidy = readText(path).replace(/^[ \t\u00a0]*(?:export[ \t]+)?(\w+)[ \t\u00a0]*=[ \t\u00a0]*/gm, '$1=');
-  for (const [name, value] of Object.entries(parseEnv(tidy))) process.env[name] ??= value;
+  const variables = parse(readText(path));
+  // Node acts on this flag too, wherever it stands, and reads the file less carefully.
+  const byNode: NodeJS.Dict<string> = parseEnv(readFileSync(path, 'utf8'));
+  for (const [name, value] of Object.entries(variables)) {
+    if (process.env[name] === undefined || process.env[name] === byNode[name]) process.env[name] = value;
+  }
 }
 
 /** Fills in `${NAME}` and `${NAME:-default}`. `onMissing` gives the text for one that has no value. */

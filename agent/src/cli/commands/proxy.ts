@@ -13,8 +13,8 @@ const COLUMNS: Column<ProxyEntity>[] = [
   ...trafficColumns,
   ['LIMIT', 8, (proxy) => (proxy.traffic_limit ? formatBytes(proxy.traffic_limit) : '-')],
   ['OWNER', 16, (proxy) => proxy.owner],
-  ['KIND AND GUARDS', 24, (proxy) => formatTerms(proxy) || '-'],
-  ['URL', 0, ({ protocol, url }) => ((protocol ?? 'http') === 'http' ? url : url.replace(/^https?:../, ''))],
+  ['URL', 36, ({ protocol, url }) => ((protocol ?? 'http') === 'http' ? url : url.replace(/^https?:../, ''))],
+  ['KIND AND GUARDS', 0, (proxy) => formatTerms(proxy) || '-'],
 ];
 
 export function addProxyCommands(program: Command, context: Context): void {
