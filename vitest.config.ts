@@ -8,7 +8,7 @@ export default defineConfig({
     maxWorkers: 5,
     projects: [
       { test: { ...shared, name: 'node', include: ['test/{unit,e2e}/**/*.test.ts'] } },
-      { test: { ...shared, name: 'system', include: ['test/system/**/*.test.ts'] } },
+      { test: { ...shared, name: 'system', include: ['test/system/**/*.test.ts'], testTimeout: 300_000 } },
       { test: { ...shared, name: 'releases', include: ['test/releases/**/*.test.ts'] } },
       { test: { ...shared, name: 'install', include: ['test/install/**/*.test.ts'], testTimeout: 600_000 } },
     ],

@@ -45,9 +45,10 @@ export function isHostname(text: string): boolean {
   return text.length <= MAX_HOSTNAME_LENGTH && labels.length > 1 && labels.every((label) => DNS_LABEL.test(label));
 }
 
-/** Why `name` cannot be a subdomain, or nothing if it can. */
-export function nameProblem(name: string): string | undefined {
+/** Why `name` cannot be a subdomain, or nothing if it can. On workers.dev, `api` may have a Worker of its own. */
+export function nameProblem(name: string, mayHaveWorker = false): string | undefined {
   if (!DNS_LABEL.test(name)) return 'use 1 to 63 letters, digits and inner hyphens, such as pr-123-preview';
-  if (RESERVED_NAMES.has(name)) return `"${name}" is reserved; choose another name`;
+  if (RESERVED_NAMES.has(name) && !(mayHaveWorker && name === 'api'))
+    return `"${name}" is reserved; choose another name`;
   return undefined;
 }

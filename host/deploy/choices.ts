@@ -37,7 +37,7 @@ const split = (text = ''): string[] =>
 
 function parseNames(text: string, earlier: string[] = []): string[] {
   for (const name of split(text)) {
-    const problem = nameProblem(name);
+    const problem = nameProblem(name, true);
     if (problem) throw new InvalidArgumentError(`"${name}" cannot be a name: ${problem}.`);
   }
   return [...earlier, ...split(text)];

@@ -25,7 +25,7 @@ export const ProxyName = z
   .string()
   .overwrite((name) => normalizeHostname(name.trim()))
   .superRefine((name, context) => {
-    const problem = nameProblem(name);
+    const problem = nameProblem(name, true);
     if (problem) context.addIssue(problem);
   });
 

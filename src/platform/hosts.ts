@@ -40,7 +40,7 @@ export const listOf = (setting = ''): string[] =>
     .map(normalizeHostname);
 
 /** Whether a name has a Worker of its own on workers.dev, which passes its requests to the hub. */
-const hasDoor = (name: string, settings: HostSettings): boolean =>
+export const hasDoor = (name: string, settings: HostSettings): boolean =>
   listOf(`${settings.PORTSPAN_NAMES ?? ''},${settings.PORTSPAN_SPARE_NAMES ?? ''}`).includes(name);
 
 /** The name that a hostname asks for, or nothing if it is the hub's own. */

@@ -3,9 +3,9 @@ import { Failure } from '../../protocol/api/failure.ts';
 import { type Caller, GUEST, scopeOf } from '../../protocol/api/permissions.ts';
 import type { Credentials } from '../../protocol/authorization.ts';
 import type { NewProxy } from '../../protocol/entities.ts';
-import { identityOfName } from '../../protocol/identity.ts';
+import { identityOfName, nameProblem } from '../../protocol/identity.ts';
 import type { EventLog } from '../events/event-log.ts';
-import { isHostnameAllowed } from '../platform/hosts.ts';
+import { hasDoor, isHostnameAllowed } from '../platform/hosts.ts';
 import { callProxy } from '../platform/objects.ts';
 import type { Gateway } from './gateway.ts';
 import type { Names } from './names.ts';
@@ -58,6 +58,9 @@ export class Proxies {
         `${wanted.hostname} is not allowed here. The hub's admin can list it in PORTSPAN_HOSTNAMES.`,
       );
     }
+    const asked = wanted.name ?? wanted.previous_name;
+    const problem = asked && nameProblem(asked, hasDoor(asked, env));
+    if (problem) throw new Failure(400, `name: ${problem}.`);
     const name = wanted.hostname ?? wanted.name ?? this.#makeName(caller, wanted.previous_name);
     const identity = identityOfName(name);
     // Only on purpose is a name spelled like a hostname's identity, and it must not keep that hostname from its user.

@@ -63,6 +63,10 @@ describe('a call to an object that throws', async () => {
   });
 });
 
+test('"api" is reserved where it has no Worker of its own', async () => {
+  await expect(tunnel({ name: 'api' })).rejects.toThrow('reserved');
+});
+
 test('a proxy is placed near whoever makes it, or where they say', async () => {
   await hub.api('POST', '/api/proxy', { body: {}, headers: { 'as-from': '{"continent":"NA","longitude":"-122.3"}' } });
   await tunnel({ name: 'far', region: 'oc' });

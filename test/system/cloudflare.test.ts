@@ -32,7 +32,7 @@ function withDoors(config: string): string {
 }
 
 test('on workers.dev a name with a door has an origin, where Vite reloads, and /t/ goes on working', async () => {
-  const variables = { DOMAIN: '', PORTSPAN_NAMES: 'shop', PORTSPAN_SPARE_NAMES: 'spare' };
+  const variables = { DOMAIN: '', PORTSPAN_NAMES: 'shop,api', PORTSPAN_SPARE_NAMES: 'spare' };
   const [hub, vite] = await Promise.all([startHttpsHub({ variables, editConfig: withDoors }), startVite()]);
   const at = (name: string) => `https://${name}.team.workers.dev:${hub.port}`;
   const { url } = await hub.expose(vite.port, ['--name', 'shop']);
@@ -48,6 +48,7 @@ test('on workers.dev a name with a door has an origin, where Vite reloads, and /
     'identity',
   );
 
+  expect((await hub.expose(vite.port, ['--name', 'api'])).url).toBe(at('api'));
   expect((await hub.expose(vite.port)).url).toBe(at('spare'));
   expect((await hub.createProxy()).url).toContain('/t/');
   await hub.api('DELETE', '/api/proxy/spare');

@@ -174,7 +174,8 @@ test("names get Workers of their own, which later deploys keep, and a stranger's
     'https://shop.team.workers.dev',
   );
   const { PORTSPAN_SPARE_NAMES: spare = '' } = variablesOf(account.workers.get('portspan'));
-  await deploy(tempDir(), '--names api', { CI: 'true', WRANGLER_CI_OVERRIDE_NAME: 'portspan' });
+  const inBuilds = await deploy(tempDir(), '--names api', { CI: 'true', WRANGLER_CI_OVERRIDE_NAME: 'portspan' });
+  expect(inBuilds.code, inBuilds.stderr).toBe(0);
   expect(variablesOf(account.workers.get('portspan'))).toMatchObject({
     PORTSPAN_NAMES: 'shop,api',
     PORTSPAN_SPARE_NAMES: spare,

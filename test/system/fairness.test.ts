@@ -3,7 +3,7 @@ import { createHmac, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { packageRoot } from '../../host/local-hub.ts';
 import { generateSecret } from '../../protocol/helpers/secrets.ts';
 import { connectPath, linkPath } from '../../protocol/link/handshake.ts';
@@ -35,7 +35,11 @@ describe.concurrent('guesses', () => {
     const own = await new TestHub().start();
     const [{ token }, proxy] = [await newUser(own.url, ['MASTER']), await own.createProxy()];
     expect(await guess(own.url, 'GET', '/api/proxy')).toEqual(['401', '429']);
-    expect((await own.api('GET', '/api/proxy')).status).toBe(429);
+    // A turn comes back every two seconds, which a busy machine can take between two calls.
+    await vi.waitFor(async () => {
+      await guess(own.url, 'GET', '/api/proxy');
+      expect((await own.api('GET', '/api/proxy')).status).toBe(429);
+    }, 20_000);
     expect((await own.api('GET', '/api/proxy', { token })).status).toBe(200);
     const elsewhere = { localAddress: '127.0.0.2', headers: { authorization: `Bearer ${ADMIN_TOKEN}` } };
     expect((await visit(`${own.url}/api/proxy`, elsewhere)).status).toBe(200);

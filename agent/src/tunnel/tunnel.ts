@@ -172,7 +172,7 @@ function checkName({ name: typed, hostname }: { name?: string; hostname?: string
   }
   if (typed === undefined) return undefined;
   const name = normalizeHostname(typed.trim());
-  const problem = nameProblem(name);
+  const problem = nameProblem(name, true);
   if (problem) throw new UsageError(`"${typed}" cannot be a tunnel's name: ${problem}.`);
   return name;
 }
