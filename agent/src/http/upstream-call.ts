@@ -1,4 +1,5 @@
 import type { Dispatcher } from 'undici';
+import { headerValue } from '../../../protocol/headers.ts';
 import { fromNodeHeader } from '../upstream/header-text.ts';
 import type { ResponseSink } from './response-sink.ts';
 
@@ -14,6 +15,7 @@ export class UpstreamCall implements Dispatcher.DispatchHandler {
   readonly #listener: CallListener;
   #abort: (() => void) | undefined;
   #resume: (() => void) | undefined;
+  #bytesToCome = Number.POSITIVE_INFINITY;
   #isPaused = false;
   #isAbandoned = false;
 
@@ -43,12 +45,16 @@ export class UpstreamCall implements Dispatcher.DispatchHandler {
     if (status < 200) return true;
     this.#resume = resume;
     this.#listener.onAnswer();
-    this.#sink.head(status, statusText, raw.map(fromNodeHeader));
+    const headers = raw.map(fromNodeHeader);
+    this.#bytesToCome = Number(headerValue(headers, 'content-length') ?? Number.POSITIVE_INFINITY);
+    this.#sink.head(status, statusText, headers);
     return true;
   }
 
   onData(bytes: Buffer): boolean {
-    this.#isPaused = !this.#sink.data(bytes);
+    this.#bytesToCome -= bytes.length;
+    // Paused on the last piece, the client would take the upstream's hang-up for a broken answer.
+    this.#isPaused = !this.#sink.data(bytes) && this.#bytesToCome !== 0;
     return !this.#isPaused;
   }
 

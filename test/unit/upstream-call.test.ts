@@ -1,0 +1,38 @@
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { expect, onTestFinished, test } from 'vitest';
+import { UpstreamCall } from '../../agent/src/http/upstream-call.ts';
+import { Connections } from '../../agent/src/upstream/connections.ts';
+import { listen } from '../support/servers.ts';
+
+/** The upstream hangs up after `answer`, while the visitor is still behind. Resolves to how the answer ended. */
+async function hangUpAfter(answer: string) {
+  const port = await listen(createServer((socket) => socket.once('data', () => socket.end(answer))));
+  const socket = connect(port, '127.0.0.1');
+  await once(socket, 'connect');
+  const connections = new Connections(
+    async () => socket,
+    () => {},
+  );
+  onTestFinished(() => connections.close());
+  return new Promise((resolve) => {
+    let body = '';
+    const data = (bytes: Uint8Array) => {
+      body += Buffer.from(bytes).toString();
+      // Long enough for the hang-up to be read first, if the socket reads on.
+      setTimeout(() => call.resume(), 50);
+      return false;
+    };
+    const sink = { head() {}, data, end: () => resolve(body), fail: () => resolve('broken off') };
+    const call = new UpstreamCall(sink, { onAnswer() {}, onErrorBeforeAnswer: () => false });
+    connections.dispatch({ method: 'GET', path: '/' }, true, call);
+  });
+}
+
+test.each([
+  ['a length', 'Content-Length: 5\r\n\r\nwhole', 'whole'],
+  ['chunks', 'Transfer-Encoding: chunked\r\n\r\n5\r\nwhole\r\n0\r\n\r\n', 'whole'],
+  ['bytes missing', 'Content-Length: 6\r\n\r\nwhole', 'broken off'],
+])('an upstream hangs up on a slow visitor, after an answer with %s', async (_, rest, outcome) => {
+  expect(await hangUpAfter(`HTTP/1.1 200 OK\r\n${rest}`)).toBe(outcome);
+});
