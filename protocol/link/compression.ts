@@ -17,9 +17,14 @@ export const isCompressed = ({ type }: Frame): boolean => (type & COMPRESSED_FLA
 
 /** The length of the payload as its stream sees it. */
 export function wholeLength(frame: Frame): number {
-  const [high = 0, middle = 0, low = 0] = isCompressed(frame) ? frame.payload : [];
-  return isCompressed(frame) ? (high << 16) | (middle << 8) | low : frame.payload.length;
+  if (!isCompressed(frame)) return frame.payload.length;
+  const [high = 0, middle = 0, low = 0] = frame.payload;
+  return (high << 16) | (middle << 8) | low;
 }
+
+/** The memory that a message's frames take once they are whole. */
+export const wholeBytesOf = (frames: readonly Frame[]): number =>
+  frames.reduce((sum, frame) => sum + wholeLength(frame), 0);
 
 /** For one stream. What does not shrink, such as a video, is tried ever more seldom. */
 export class Compressor {

@@ -19,7 +19,8 @@ export function tuneCollector(): void {
 }
 
 export function noteTraffic(bytes: number): void {
-  bytesSince += bytes;
+  // Streams that are read in small pieces, and often paused, leave more garbage for each byte.
+  bytesSince += budget.isTight ? 2 * bytes : bytes;
   if (!isEnabled || bytesSince < COLLECT_EVERY_BYTES) return;
   bytesSince = 0;
   if (!collect) setFlagsFromString('--expose-gc');

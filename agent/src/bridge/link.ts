@@ -1,6 +1,7 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import WebSocket from 'ws';
 import { isFinal, LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { wholeBytesOf } from '../../../protocol/link/compression.ts';
 import { decodeFrames, encodeFrames, type Frame } from '../../../protocol/link/frames.ts';
 import {
   HEARTBEAT,
@@ -81,7 +82,7 @@ export class Link {
     if (this.#socket.readyState !== WebSocket.OPEN) return;
     const message = encodeFrames(frames, takeBuffer);
     this.#socket.send(message, () => returnBuffer(message));
-    noteTraffic(message.length);
+    noteTraffic(wholeBytesOf(frames));
   }
 
   /** Drops the link as if it had been cut. */
@@ -126,13 +127,14 @@ export class Link {
   }
 
   #receive(message: Buffer, isBinary: boolean): void {
-    // Twice, since a message is joined from the reads that brought it.
-    noteTraffic(2 * message.length);
     // Answers to heartbeats queue behind data, so any message counts as life.
     this.#heardAt = Date.now();
     try {
       if (isBinary) {
-        for (const frame of decodeFrames(message)) if (!this.#ended) this.#listener.onFrame(frame);
+        const frames = decodeFrames(message);
+        // The message too, since it is joined from the reads that brought it.
+        noteTraffic(message.length + wholeBytesOf(frames));
+        for (const frame of frames) if (!this.#ended) this.#listener.onFrame(frame);
       } else if (message.toString() === HEARTBEAT_ANSWER) {
         const sentAt = this.#unanswered.shift();
         if (sentAt !== undefined) this.#listener.onLatency?.(performance.now() - sentAt);

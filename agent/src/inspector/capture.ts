@@ -35,7 +35,7 @@ export class KeptBody {
     this.size += bytes.length;
     if (wanted <= this.#length) return 0;
     if (wanted > before) {
-      const larger = Buffer.allocUnsafe(Math.min(MAX_BODY_BYTES, Math.max(wanted, 2 * before)));
+      const larger = Buffer.allocUnsafe(Math.min(limit, Math.max(wanted, 2 * before)));
       this.#buffer?.copy(larger);
       this.#buffer = larger;
     }

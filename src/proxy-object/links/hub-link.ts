@@ -1,6 +1,8 @@
 import { LinkClose, ProtocolError } from '../../../protocol/link/close-codes.ts';
+import { isCompressed, wholeBytesOf } from '../../../protocol/link/compression.ts';
 import { decodeFrames, type Frame } from '../../../protocol/link/frames.ts';
 import { HEARTBEAT_INTERVAL_MS, LINK_SILENCE_MS, MAX_HELD_BYTES } from '../../../protocol/link/limits.ts';
+import { noteReceived } from '../../platform/garbage.ts';
 import { backlogOf, closeSocket, type SocketOwner, type Sockets, sendFrames } from '../../platform/sockets.ts';
 import type { Vigil } from '../../platform/vigil.ts';
 import type { Meter } from '../state/meter.ts';
@@ -63,7 +65,9 @@ export class HubLink implements SocketOwner {
       // Only an end that acknowledges what it has not read can get this far behind.
       if (backlogOf(this.socket) > MAX_HELD_BYTES) throw new ProtocolError('the link is not being read');
       const message = new Uint8Array(data);
-      this.#listener.onFrames(decodeFrames(message), message);
+      const frames = decodeFrames(message);
+      noteReceived(wholeBytesOf(frames.filter(isCompressed)));
+      this.#listener.onFrames(frames, message);
     } catch (error) {
       if (!(error instanceof ProtocolError)) console.error(error);
       this.onClose(LinkClose.ProtocolError, error instanceof ProtocolError ? error.message : 'frame not understood');
