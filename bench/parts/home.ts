@@ -9,7 +9,7 @@ import { tempDir } from '../../test/support/cleanup.ts';
 import { TestHub } from '../../test/support/hub.ts';
 import { freePort } from '../../test/support/servers.ts';
 import { hasSshd, startSshd } from '../../test/support/sshd.ts';
-import { visit } from '../../test/support/visit.ts';
+import { open, visit } from '../../test/support/visit.ts';
 import { startShaper, startUpstream, throughPortspan, throughSsh } from '../contenders.ts';
 import { inTurns, median, wrk } from '../measure.ts';
 import { printTable, printTarget, ratio } from '../report.ts';
@@ -27,6 +27,13 @@ async function timed(work: () => Promise<unknown>): Promise<number> {
   const startedAt = performance.now();
   await work();
   return performance.now() - startedAt;
+}
+
+/** Only counted: to decode noise as text would take as long as a round trip. */
+async function download(url: string, bytes: number): Promise<void> {
+  let left = bytes;
+  for await (const piece of await open(url)) left -= piece.length;
+  if (left !== 0) throw new Error(`The download from ${url} was cut short.`);
 }
 
 /** React on Vite's dev server, with a file for each component. */
@@ -90,7 +97,10 @@ async function roundTrips(hub: TestHub, upstream: number): Promise<void> {
   await visit(url);
   for (const [bytes, reach] of REACH) {
     const body = randomBytes(bytes);
-    const ways = { down: () => visit(`${url}/noise/${bytes}`), up: () => visit(url, { method: 'PUT', body }) };
+    const ways = {
+      down: () => download(`${url}/noise/${bytes}`, bytes),
+      up: () => visit(url, { method: 'PUT', body }),
+    };
     for (const [way, send] of Object.entries(ways)) {
       const trips: number[] = [];
       while (trips.length < 5) trips.push((await timed(send)) / 100);
