@@ -1,9 +1,15 @@
 import type { Cancel, Clock } from '../helpers/clock.ts';
 import { Compressor } from './compression.ts';
 import { ackFrame, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
-import { ACK_DELAY_MS, BATCH_BYTES } from './limits.ts';
+import { ACK_DELAY_MS, BATCH_BYTES, KiB } from './limits.ts';
 import { Pacer, type PathFacts } from './pacer.ts';
+import { PROBE_INTERVAL_BYTES } from './probes.ts';
 import type { Stream } from './stream.ts';
+
+/** A stream is fresh until it has sent this much: a head, and so one turn of its body. */
+const FRESH_BYTES = 16 * KiB;
+/** How far fresh streams may go past the link's window, so that they need not wait for a download to leave room. */
+const FRESH_OVERDRAFT = 64 * KiB;
 
 /** Sends frames as one message. */
 export type SendFrames = (frames: Frame[]) => void;
@@ -22,10 +28,11 @@ export class Outbox {
   readonly #mayCompress: boolean;
   /** In the order of their turns. */
   readonly #ready = new Set<Stream>();
-  /** Those that have sent nothing yet go first, so that a page does not wait for a round of downloads. */
+  /** These go first, so that a page does not wait for a round of downloads. */
   readonly #fresh = new Set<Stream>();
   readonly #owedAcks = new Set<Stream>();
   #control: Frame[] = [];
+  #isUnmeasured: boolean;
   #flushScheduled = false;
   #waitingSince: number | undefined;
   #cancelDelay: Cancel | undefined;
@@ -33,6 +40,7 @@ export class Outbox {
 
   constructor(clock: Clock, send: SendFrames, { mayCompress = false, path }: LinkTerms = {}) {
     this.#pacer = new Pacer(path);
+    this.#isUnmeasured = !path;
     this.#mayCompress = mayCompress;
     this.#clock = clock;
     this.#send = send;
@@ -52,7 +60,7 @@ export class Outbox {
 
   /** Measures the round trip while the path is empty. */
   probe(): void {
-    this.#pacer.probe(this.#clock.now());
+    this.#pacer.probes.add(this.#clock.now());
     this.addControl(linkFrame(FrameType.Probe), true);
   }
 
@@ -68,8 +76,10 @@ export class Outbox {
 
   addStream(stream: Stream): void {
     if (!stream.outgoing.canSend) return;
-    (stream.outgoing.hasSent ? this.#ready : this.#fresh).add(stream);
-    if (this.#pacer.room > 0) this.#schedule(true);
+    const line = this.#lineOf(stream).add(stream);
+    const { sentBytes } = stream.outgoing;
+    if (sentBytes === 0 && this.#pacer.probes.inFlight >= PROBE_INTERVAL_BYTES) this.#pacer.share(this.#clock.now());
+    if (this.#roomFor(line) > 0) this.#schedule(true);
   }
 
   forget(stream: Stream): void {
@@ -80,6 +90,9 @@ export class Outbox {
 
   echoed(): void {
     this.#pacer.echoed(this.#clock.now());
+    // The first answer also took the time that the peer needed to set the link up.
+    if (this.#isUnmeasured) this.probe();
+    this.#isUnmeasured = false;
     if (this.#ready.size + this.#fresh.size > 0) this.#schedule(true);
   }
 
@@ -108,29 +121,57 @@ export class Outbox {
     return frames;
   }
 
+  #lineOf(stream: Stream): Set<Stream> {
+    return stream.outgoing.sentBytes < FRESH_BYTES ? this.#fresh : this.#ready;
+  }
+
+  #roomFor(line: Set<Stream>): number {
+    return this.#pacer.room(this.#clock.now()) + (line === this.#fresh ? FRESH_OVERDRAFT : 0);
+  }
+
   #takeTurns(frames: Frame[], served: Set<Stream>): void {
-    const room = Math.min(BATCH_BYTES, this.#pacer.room);
     const level = this.compressionLevel;
+    // Nothing in a message arrives before its last byte, so fresh streams share none with another's download.
+    const keepsApart = this.#fresh.size > 0 && this.#fresh.size + this.#ready.size > 1;
     let [bytes, wholeBytes] = [0, 0];
-    for (const line of [this.#fresh, this.#ready]) {
+    for (const line of keepsApart ? [this.#fresh] : [this.#fresh, this.#ready]) {
+      // A message is echoed only once all of it has arrived, so several must be on their way to keep the path busy.
+      const room = Math.min(this.#roomFor(line), this.#pacer.turnBytes / 2);
       // A stream that is added again during the loop is visited again, after the others.
       for (const stream of line) {
         if (bytes >= room || wholeBytes >= BATCH_BYTES) break;
         line.delete(stream);
-        // A turn is measured on the link, and a larger piece compresses better.
-        const gain = (level > 0 && stream.compressor?.gain) || 1;
-        const frame = stream.outgoing.take(Math.floor(gain * this.#pacer.turnBytes));
+        const frame = this.#takeTurn(stream, level);
         if (!frame) continue;
-        if (level > 0) stream.compressor ??= new Compressor();
         const sent = (level > 0 && stream.compressor?.compress(frame, level)) || frame;
         frames.push(sent);
         bytes += frameSize(sent);
         wholeBytes += frameSize(frame);
         served.add(stream);
-        if (stream.outgoing.canSend) this.#ready.add(stream);
+        if (stream.outgoing.canSend) this.#lineOf(stream).add(stream);
       }
     }
-    if (this.#pacer.count(bytes, this.#clock.now(), wholeBytes)) frames.push(linkFrame(FrameType.Probe));
+    this.#measure(frames, bytes, wholeBytes);
+  }
+
+  #takeTurn(stream: Stream, level: number): Frame | undefined {
+    if (level === 0) return stream.outgoing.take(this.#pacer.turnBytes);
+    stream.compressor ??= new Compressor();
+    // A turn is measured on the link.
+    const turnBytes = Math.floor(stream.compressor.gain * this.#pacer.turnBytes);
+    stream.outgoing.gather(turnBytes);
+    return stream.outgoing.take(turnBytes);
+  }
+
+  /** For a message that is about to leave. */
+  #measure(frames: Frame[], bytes: number, wholeBytes: number): void {
+    const [{ probes }, now] = [this.#pacer, this.#clock.now()];
+    // Ahead of a large message, whose time on the path would count as distance.
+    if (bytes >= PROBE_INTERVAL_BYTES && probes.canRenewRoundTrip(now)) {
+      probes.add(now);
+      this.#send([linkFrame(FrameType.Probe)]);
+    }
+    if (probes.count(bytes, now, wholeBytes)) frames.push(linkFrame(FrameType.Probe));
   }
 
   #schedule(urgent: boolean): void {

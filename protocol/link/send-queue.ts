@@ -38,8 +38,8 @@ export class SendQueue {
     return this.#waiting.length === 0 && this.#inFlight.length === 0;
   }
 
-  get hasSent(): boolean {
-    return this.#sent > 0;
+  get sentBytes(): number {
+    return this.#sent;
   }
 
   get canSend(): boolean {
@@ -72,6 +72,22 @@ export class SendQueue {
     }
   }
 
+  /** Makes one frame of the DATA that waits first, until that has `bytes`. A larger piece compresses better. */
+  gather(bytes: number): void {
+    const wanted = Math.min(bytes, this.#limit - this.#sent, MAX_PAYLOAD_BYTES);
+    let [count, length] = [0, 0];
+    for (const { type, payload } of this.#waiting) {
+      if (type !== FrameType.Data || length + payload.length > wanted) break;
+      length += payload.length;
+      count++;
+    }
+    if (count < 2) return;
+    const frames = this.#waiting.splice(0, count);
+    const payload = Buffer.concat(frames.map((frame) => frame.payload));
+    this.#waiting.unshift({ ...(frames.at(-1) as Frame), payload });
+    this.#count(HEADER_BYTES * (1 - count));
+  }
+
   /** The next frame that the window allows, cut to fit it and `maxBytes`. */
   take(maxBytes = MAX_PAYLOAD_BYTES): Frame | undefined {
     const next = this.#waiting[0];
@@ -93,7 +109,7 @@ export class SendQueue {
     while (position < received) position += frameSize(this.#inFlight[count++] as Frame);
     if (position !== received) throw new ProtocolError('ACK inside a frame');
     this.#inFlight.splice(0, count);
-    this.#slabs.releaseBefore((this.#inFlight[0] ?? this.#waiting[0])?.payload);
+    this.#slabs.keepFor(this.#inFlight, this.#waiting);
     this.#budget.hold(this.#acknowledged - received);
     this.#acknowledged = received;
     this.#limit = Math.max(this.#limit, limit);
@@ -112,7 +128,7 @@ export class SendQueue {
     this.#budget.hold(-this.#waitingBytes);
     this.#waiting = [];
     this.#waitingBytes = 0;
-    this.#slabs.releaseBefore(undefined);
+    this.#slabs.keepFor();
   }
 
   #count(bytes: number): void {

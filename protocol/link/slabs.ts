@@ -1,3 +1,4 @@
+import type { Frame } from './frames.ts';
 import { MAX_PAYLOAD_BYTES } from './limits.ts';
 
 const MAX_FREE_SLABS = 32;
@@ -45,12 +46,22 @@ export class Slabs {
     return adjoins ? new Uint8Array(piece.buffer, earlier.byteOffset, earlier.length + piece.length) : undefined;
   }
 
-  /** Gives up the slabs before the one that holds `oldest`, or all if nothing is in use. */
-  releaseBefore(oldest: Uint8Array | undefined): void {
-    const count = oldest ? this.#held.findIndex(({ buffer }) => buffer === oldest.buffer) : this.#held.length;
-    for (const slab of this.#held.splice(0, count)) {
+  /** Gives up the slabs before the first that these frames use. They are in their stream's order. */
+  keepFor(...queues: Frame[][]): void {
+    if (this.#held.length === 0) return;
+    for (const slab of this.#held.splice(0, this.#firstUsedBy(queues))) {
       inUse--;
       if (free.length < MAX_FREE_SLABS) free.push(slab);
     }
+  }
+
+  #firstUsedBy(queues: Frame[][]): number {
+    for (const frames of queues) {
+      for (const { payload } of frames) {
+        const index = this.#held.findIndex(({ buffer }) => buffer === payload.buffer);
+        if (index >= 0) return index;
+      }
+    }
+    return this.#held.length;
   }
 }

@@ -4,7 +4,6 @@ import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Compressor, decompress, isCompressed, wholeLength } from '../../protocol/link/compression.ts';
 import { decodeFrames, encodeFrames, FrameType } from '../../protocol/link/frames.ts';
-import { Pacer } from '../../protocol/link/pacer.ts';
 
 const frameOf = (payload: Uint8Array, type: FrameType = FrameType.Data) => ({ type, stream: 1, end: true, payload });
 const TEXT = Buffer.from('const answer = 42;\n'.repeat(500));
@@ -49,40 +48,4 @@ test('a frame can take no more memory than it declares, nor declare more than it
   expect(() => decompress(declaring(2000, 2000), 1999)).toThrow('beyond the window');
   expect(() => decompress(declaring(1 << 20, 1 << 20), 1 << 22)).toThrow('beyond the window');
   for (const size of [1999, 1 << 20]) expect(() => decompress(declaring(2000, size), 2000)).toThrow('malformed');
-});
-
-/** Keeps the pacer's window full for two seconds. */
-function afterBulk(roundTripMs: number, bytesPerMs: number): Pacer {
-  const [pacer, echoes] = [new Pacer(), [roundTripMs]];
-  pacer.probe(0);
-  for (let now = roundTripMs, freeAt = 0; now < 2000; now++) {
-    for (; echoes[0] <= now; echoes.shift()) pacer.echoed(now);
-    while (pacer.room > 0) {
-      freeAt = Math.max(freeAt, now) + 65_536 / bytesPerMs;
-      if (pacer.count(65_536, now)) echoes.push(freeAt + roundTripMs);
-    }
-  }
-  return pacer;
-}
-
-test.each([
-  [40, 2_500, 4],
-  [1, 2_500, 4],
-  [40, 15_000, 1],
-  [40, 100_000, 0],
-  [1, 500_000, 0],
-])(
-  'a path of %i ms and %i bytes a millisecond gets level %i, and a window that fits it',
-  (roundTripMs, bytesPerMs, level) => {
-    const pacer = afterBulk(roundTripMs, bytesPerMs);
-    expect(pacer.compressionLevel).toBe(level);
-    expect(pacer.facts.window / bytesPerMs).toBeGreaterThan(roundTripMs);
-    expect(pacer.facts.window / bytesPerMs).toBeLessThan(5 * roundTripMs + 60);
-  },
-);
-
-test('a link with little to send keeps the window that it has learned', () => {
-  const pacer = new Pacer({ window: 4_000_000, bytesPerMs: 20_000 });
-  for (let now = 0; now < 60_000; now += 1000) if (pacer.count(65_536, now)) pacer.echoed(now + 100);
-  expect(pacer.facts).toEqual({ window: 4_000_000, bytesPerMs: 20_000 });
 });

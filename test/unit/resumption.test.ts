@@ -2,6 +2,7 @@
 import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Budget } from '../../protocol/link/budget.ts';
+import { decompress, isCompressed } from '../../protocol/link/compression.ts';
 import { FlowCheck } from '../../protocol/link/flow-check.ts';
 import {
   decodeAck,
@@ -12,9 +13,10 @@ import {
   FrameType,
   isSequenced,
 } from '../../protocol/link/frames.ts';
-import { GROWTH_BUDGET } from '../../protocol/link/limits.ts';
+import { GROWTH_BUDGET, MAX_WINDOW } from '../../protocol/link/limits.ts';
 import { Greeting, type StreamProgress } from '../../protocol/link/messages.ts';
 import { Multiplexer } from '../../protocol/link/multiplexer.ts';
+import type { LinkTerms } from '../../protocol/link/outbox.ts';
 import { FIRST_ACK } from '../../protocol/link/receive-window.ts';
 import type { Stream } from '../../protocol/link/stream.ts';
 import { FakeClock } from '../support/fake-clock.ts';
@@ -73,8 +75,10 @@ class World {
   /** A relaying hub's view of each side's streams on this link. */
   checks = [new Map<number, FlowCheck>(), new Map<number, FlowCheck>()];
   hibernations = 0;
+  readonly #terms: LinkTerms;
 
-  constructor() {
+  constructor(terms: LinkTerms) {
+    this.#terms = terms;
     this.cut();
   }
 
@@ -94,11 +98,12 @@ class World {
       const to = other(from);
       if ('positions' in item) {
         this.checks[to] = new Map(item.positions.map((position) => [position.stream, new FlowCheck(position)]));
-        this.sides[to].attach((frames) => this.#send(to, frames), item);
+        this.sides[to].attach((frames) => this.#send(to, frames), item, this.#terms);
         if (to === HUB) this.inFlight[HUB].push(Greeting.decode(Greeting.encode(this.sides[HUB].progress)));
         continue;
       }
-      if (isSequenced(item.type)) this.#check(from, item.stream).pass(item);
+      const whole = isCompressed(item) ? decompress(item, MAX_WINDOW) : item;
+      if (isSequenced(item.type)) this.#check(from, item.stream).pass(whole);
       if (item.type === FrameType.Ack && this.checks[to].has(item.stream)) {
         this.#check(to, item.stream).acknowledge(decodeAck(item.payload));
       }
@@ -124,7 +129,7 @@ class World {
     for (const [id, end] of this.ends[HUB]) {
       if (!this.abandoned.has(id)) end.use(hub.open(structuredClone(end.stream.snapshot)));
     }
-    hub.attach((frames) => this.#send(HUB, frames));
+    hub.attach((frames) => this.#send(HUB, frames), undefined, this.#terms);
     this.sides[HUB] = hub;
     this.hibernations++;
   }
@@ -158,11 +163,14 @@ const step = fc.record({
   size: fc.oneof(fc.nat(100), fc.nat(300_000), fc.nat(1_500_000)),
 });
 
-test('streams survive thousands of cuts and hibernations, or are reset at both ends', async () => {
+test.each([
+  { mayCompress: false, runs: 200 },
+  { mayCompress: true, runs: 20 },
+])('streams survive cuts and hibernations, or are reset at both ends: %o', async ({ mayCompress, runs }) => {
   const totals = { cuts: 0, hibernations: 0 };
   await fc.assert(
     fc.property(fc.noBias(fc.array(step, { minLength: 300, maxLength: 400 })), (steps) => {
-      const world = new World();
+      const world = new World({ mayCompress });
       for (const { action, side, pick, size } of steps) {
         const all = [...world.ends[side].values()];
         const end = all[pick % all.length];
@@ -196,8 +204,8 @@ test('streams survive thousands of cuts and hibernations, or are reset at both e
       }
       totals.hibernations += world.hibernations;
     }),
-    { numRuns: 200, endOnFailure: true },
+    { numRuns: runs, endOnFailure: true },
   );
-  expect(totals.cuts).toBeGreaterThan(4000);
-  expect(totals.hibernations).toBeGreaterThan(1000);
+  expect(totals.cuts).toBeGreaterThan(20 * runs);
+  expect(totals.hibernations).toBeGreaterThan(5 * runs);
 });

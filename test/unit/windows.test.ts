@@ -3,7 +3,6 @@ import { expect, test } from 'vitest';
 import { Budget } from '../../protocol/link/budget.ts';
 import { type Frame, FrameType, frameSize } from '../../protocol/link/frames.ts';
 import { GROWTH_BUDGET, INITIAL_WINDOW, MAX_WINDOW } from '../../protocol/link/limits.ts';
-import { Pacer } from '../../protocol/link/pacer.ts';
 import { ReceiveWindow } from '../../protocol/link/receive-window.ts';
 import { SendQueue } from '../../protocol/link/send-queue.ts';
 
@@ -63,22 +62,21 @@ test('a receiver takes a full window and not a byte more', () => {
   expect(() => window.receive(data(0))).toThrow('beyond the window');
 });
 
-test.each([
-  { roundTrip: 1, bytesPerMs: 10_000, maxQueueMs: 60 },
-  { roundTrip: 50, bytesPerMs: 100_000, maxQueueMs: 100 },
-])('the pacer fills a path of %o without a long queue', ({ roundTrip, bytesPerMs, maxQueueMs }) => {
-  const pacer = new Pacer();
-  const echoes: number[] = [];
-  let [freeAt, sent] = [0, 0];
-  for (let now = 0; now < 5000; now++) {
-    while (echoes[0] <= now && echoes.shift()) pacer.echoed(now);
-    while (pacer.room > 0) {
-      freeAt = Math.max(freeAt, now) + 65_536 / bytesPerMs;
-      sent += 65_536;
-      if (pacer.count(65_536, now)) echoes.push(freeAt + roundTrip);
-    }
-    expect(freeAt - now).toBeLessThan(maxQueueMs);
+test('reused memory is given back although what is in flight was gathered from it', () => {
+  const sender = new SendQueue(new Budget());
+  const sendPiece = () => {
+    for (const _ of [1, 2, 3]) sender.push(data(50_000));
+    sender.gather(150_000);
+    sender.take();
+    return sender.sentBytes;
+  };
+  sender.startWith(MAX_WINDOW);
+  // One piece is always in flight.
+  for (let received = sendPiece(); received < 20_000_000; ) {
+    const next = sendPiece();
+    sender.acknowledge({ received, limit: received + MAX_WINDOW });
+    received = next;
   }
-  expect(sent / 5000).toBeGreaterThan(0.9 * bytesPerMs);
-  expect(pacer.turnBytes / bytesPerMs).toBeLessThan(maxQueueMs / 4);
+  expect(sender.isBulk).toBe(true);
+  sender.release();
 });

@@ -1,0 +1,106 @@
+/** What a link makes of its path, on a simulated clock. */
+import { createHash } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { isCompressed, wholeLength } from '../../protocol/link/compression.ts';
+import { KiB } from '../../protocol/link/limits.ts';
+import { Pacer } from '../../protocol/link/pacer.ts';
+import { times } from '../support/many.ts';
+import { SimulatedPath } from '../support/simulated-path.ts';
+
+const READ = createHash('shake256', { outputLength: 64 * KiB }).digest();
+const HOME = { roundTripMs: 40, bytesPerMs: 2_500 };
+
+function* endless() {
+  for (;;) yield READ;
+}
+
+/** Mostly little, and now and then all of `mostMs`. */
+function jitter(mostMs: number): () => number {
+  let seed = 1;
+  return () => {
+    seed = (seed * 48_271) % 2_147_483_647;
+    return mostMs * (seed / 2_147_483_647) ** 3;
+  };
+}
+
+const PATHS = [
+  HOME,
+  { roundTripMs: 100, bytesPerMs: 2_500 },
+  { roundTripMs: 2, bytesPerMs: 10_000 },
+  { roundTripMs: 100, bytesPerMs: 30_000 },
+];
+
+test.each(PATHS)('one download fills a path of %o, whose delay varies', (path) => {
+  const link = new SimulatedPath({ ...path, extraMs: jitter(20) });
+  const download = link.get(endless());
+  link.clock.advance(1000);
+  const before = download.bytes;
+  link.clock.advance(3000);
+  expect((download.bytes - before) / 3000).toBeGreaterThan(0.95 * path.bytesPerMs);
+});
+
+test.each(PATHS)('small answers pass a download on a path of %o, which stays full', (path) => {
+  const link = new SimulatedPath(path);
+  const download = link.get(endless());
+  link.clock.advance(1000);
+  const before = download.bytes;
+  const answers = times(30, () => {
+    link.clock.advance(100);
+    return link.get([READ.subarray(0, 1000)]);
+  });
+  expect((download.bytes - before) / 3000).toBeGreaterThan(0.95 * path.bytesPerMs);
+  link.clock.advance(1000);
+  // The first find the queue that a download keeps while it is alone.
+  const slowest = Math.max(...answers.slice(3).map(({ tookMs }) => tookMs));
+  expect(slowest).toBeLessThan(1.25 * path.roundTripMs + 25 + (1.5 * READ.length) / path.bytesPerMs);
+});
+
+test('reads that wait together are compressed together, and a small answer is not held up by them', () => {
+  const code = readFileSync(new URL('../../package-lock.json', import.meta.url)).subarray(0, READ.length);
+  const link = new SimulatedPath({ ...HOME, mayCompress: true });
+  const [large, small] = [link.get(times(12, () => code)), link.get([code.subarray(0, 5000)])];
+  link.clock.advance(1000);
+  expect([large.bytes, small.bytes]).toEqual([12 * code.length, 5000]);
+  const pieces = link.messagesUp.map((frames) => frames.filter(isCompressed).map(wholeLength));
+  expect(pieces.find((lengths) => lengths.length > 0)).toEqual([code.length, 5000]);
+  expect(Math.max(...pieces.flat())).toBeGreaterThanOrEqual(3 * code.length);
+});
+
+test('a fast path is not taken for a slow one while its peer is busy, unless that lasts', () => {
+  let busyMs = 0;
+  const link = new SimulatedPath({ roundTripMs: 10, bytesPerMs: 60_000, mayCompress: true, extraMs: () => busyMs });
+  link.get(endless());
+  link.clock.advance(500);
+  expect(link.agent.compresses).toBe(false);
+  busyMs = 200;
+  link.clock.advance(5000);
+  expect(link.agent.compresses).toBe(false);
+  link.clock.advance(10_000);
+  expect(link.agent.compresses).toBe(true);
+});
+
+test.each([
+  [40, 2_500, 4],
+  [1, 2_500, 4],
+  [40, 15_000, 1],
+  [40, 100_000, 0],
+  [1, 500_000, 0],
+])(
+  'a path of %i ms and %i bytes a millisecond gets level %i, and a window that fits it',
+  (roundTripMs, bytesPerMs, level) => {
+    const link = new SimulatedPath({ roundTripMs, bytesPerMs });
+    link.get(endless());
+    link.clock.advance(1000);
+    const pacer = new Pacer(link.agent.path);
+    expect(pacer.compressionLevel).toBe(level);
+    expect(pacer.facts.window / bytesPerMs).toBeGreaterThan(roundTripMs);
+    expect(pacer.facts.window / bytesPerMs).toBeLessThan(3 * roundTripMs + 60);
+  },
+);
+
+test('a link with little to send keeps the window that it has learned', () => {
+  const pacer = new Pacer({ window: 4_000_000, bytesPerMs: 20_000 });
+  for (let now = 0; now < 60_000; now += 1000) if (pacer.probes.count(65_536, now)) pacer.echoed(now + 100);
+  expect(pacer.facts).toEqual({ window: 4_000_000, bytesPerMs: 20_000 });
+});
