@@ -87,16 +87,17 @@ export class HttpStream implements StreamHandler, Attempt, CallListener {
   }
 
   send(): void {
-    const pending = this.#exchange.translation?.pending;
-    if (pending) void pending.then(() => this.#visitorLeft || this.#dispatch());
-    else this.#dispatch();
+    this.#onceTranslated(() => this.#dispatch());
   }
 
   #queue(): void {
-    const { app, translation } = this.#exchange;
-    const pending = translation?.pending;
-    if (pending) void pending.then(() => this.#visitorLeft || app.upstream.turnstile.enter(this));
-    else app.upstream.turnstile.enter(this);
+    this.#onceTranslated(() => this.#exchange.app.upstream.turnstile.enter(this));
+  }
+
+  #onceTranslated(goOn: () => void): void {
+    const pending = this.#exchange.translation?.pending;
+    if (pending) void pending.then(() => this.#visitorLeft || goOn());
+    else goOn();
   }
 
   #dispatch(): void {
