@@ -1,4 +1,5 @@
 import type { Clock } from '../helpers/clock.ts';
+import { renewed } from '../helpers/renewed.ts';
 import type { Budget } from './budget.ts';
 import { ProtocolError } from './close-codes.ts';
 import { decompress, isCompressed } from './compression.ts';
@@ -25,7 +26,7 @@ export class Multiplexer implements StreamScheduler {
   readonly clock: Clock;
   readonly budget: Budget;
   readonly #options: MultiplexerOptions;
-  readonly #streams = new Map<number, Stream>();
+  #streams = new Map<number, Stream>();
   #outbox: Outbox | undefined;
   #highestStream = 0;
   #mayCompress = false;
@@ -174,7 +175,7 @@ export class Multiplexer implements StreamScheduler {
 
   #add(id: number, snapshot?: StreamSnapshot): Stream {
     const stream = new Stream(this, id, snapshot);
-    this.#streams.set(id, stream);
+    this.#streams = renewed(this.#streams).set(id, stream);
     this.skipIdsUpTo(id);
     return stream;
   }

@@ -1,4 +1,5 @@
 import type { Cancel, Clock } from '../helpers/clock.ts';
+import { renewed } from '../helpers/renewed.ts';
 import { Compressor } from './compression.ts';
 import { ackFrame, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
 import { ACK_DELAY_MS, BATCH_BYTES, KiB } from './limits.ts';
@@ -29,8 +30,8 @@ export class Outbox {
   /** In the order of their turns. */
   readonly #ready = new Set<Stream>();
   /** These go first, so that a page does not wait for a round of downloads. */
-  readonly #fresh = new Set<Stream>();
-  readonly #owedAcks = new Set<Stream>();
+  #fresh = new Set<Stream>();
+  #owedAcks = new Set<Stream>();
   #control: Frame[] = [];
   #isUnmeasured: boolean;
   #flushScheduled = false;
@@ -105,6 +106,8 @@ export class Outbox {
       this.#send(frames);
     }
     this.#waitingSince = undefined;
+    this.#fresh = renewed(this.#fresh);
+    this.#owedAcks = renewed(this.#owedAcks);
     for (const stream of served) stream.wakeWriter();
   }
 
@@ -117,7 +120,7 @@ export class Outbox {
     const frames = this.#control;
     this.#control = [];
     for (const stream of this.#owedAcks) frames.push(ackFrame(stream.id, stream.incoming.ack));
-    this.#owedAcks.clear();
+    if (this.#owedAcks.size > 0) this.#owedAcks.clear();
     return frames;
   }
 

@@ -1,5 +1,6 @@
 /** Where a request goes. That is a pure function of its URL, so no request needs a look-up. */
 import { identityOfName, normalizeHostname } from '../../protocol/identity.ts';
+import { remembering } from './remembering.ts';
 
 type HostSettings = Pick<
   Env,
@@ -24,6 +25,8 @@ export type Destination = { to: 'hub' } | { to: 'link' | 'connect'; identity: st
 const IP_LITERAL = /^(\d+\.\d+\.\d+\.\d+|\[.*\])$/;
 const LINK_PATH = /^\/api\/(link|connect)\/([a-z0-9]{1,12})\/?(\?|$)/;
 const TUNNEL_PATH = /^\/t\/([a-zA-Z0-9-]+)(?=[/?]|$)/;
+
+const identityOf = remembering(identityOfName);
 
 const domainOf = (settings: HostSettings): string => normalizeHostname(settings.DOMAIN || 'localhost');
 
@@ -63,7 +66,7 @@ export function destinationOf(href: string, settings: HostSettings): Destination
   const [scheme, host, target] = [href.slice(0, hostAt - 3), href.slice(hostAt, pathAt), href.slice(pathAt)];
   const hostname = normalizeHostname(host);
   const name = nameOf(hostname, settings);
-  if (name !== undefined) return { to: 'upstream', identity: identityOfName(name), name, scheme, host, target };
+  if (name !== undefined) return { to: 'upstream', identity: identityOf(name), name, scheme, host, target };
 
   const [, kind, identity] = LINK_PATH.exec(target) ?? [];
   if (identity) return { to: kind === 'link' ? 'link' : 'connect', identity };
@@ -72,7 +75,7 @@ export function destinationOf(href: string, settings: HostSettings): Destination
   const [label, rest] = [typed.toLowerCase(), target.slice(prefix.length)];
   return {
     to: 'upstream',
-    identity: identityOfName(label),
+    identity: identityOf(label),
     name: label,
     scheme,
     host,

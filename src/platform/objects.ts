@@ -3,17 +3,9 @@ import { env } from 'cloudflare:workers';
 import { identityToHex } from '../../protocol/identity.ts';
 import type { Region } from '../../protocol/regions.ts';
 import { outageOf, retryDelayMs } from './faults.ts';
+import { remembering } from './remembering.ts';
 
-const MAX_CACHED_IDS = 1024;
-/** Deriving an object's id takes two hashes, which would show in the cost of every request. */
-const objectIds = new Map<string, DurableObjectId>();
-
-export function proxyId(identity: string): DurableObjectId {
-  if (objectIds.size >= MAX_CACHED_IDS) objectIds.clear();
-  const id = objectIds.get(identity) ?? env.PROXY.idFromName(identityToHex(identity));
-  objectIds.set(identity, id);
-  return id;
-}
+export const proxyId = remembering((identity) => env.PROXY.idFromName(identityToHex(identity)));
 
 interface CallOptions {
   /** False for a call that must not happen twice. */

@@ -1,4 +1,5 @@
 import type { Clock } from '../../protocol/helpers/clock.ts';
+import { renewed } from '../../protocol/helpers/renewed.ts';
 import { Budget } from '../../protocol/link/budget.ts';
 import { release, renew } from './memory.ts';
 
@@ -16,7 +17,7 @@ export class Vigil {
   readonly clock: Clock;
   readonly budget = new Budget();
   readonly #onTick: ((now: number) => void) | undefined;
-  readonly #busy = new Set<Busy>();
+  #busy = new Set<Busy>();
   #isTicking = false;
 
   constructor(clock: Clock, onTick?: (now: number) => void) {
@@ -25,7 +26,7 @@ export class Vigil {
   }
 
   keepAwake(part: Busy): void {
-    this.#busy.add(part);
+    this.#busy = renewed(this.#busy).add(part);
     this.#scheduleTick();
   }
 

@@ -38,19 +38,12 @@ export function requestHeaders(
     // Cloudflare's edge replaces the visitor's Accept-Encoding.
     return name === 'accept-encoding' && typeof cf?.clientAcceptEncoding === 'string' ? cf.clientAcceptEncoding : value;
   });
-  return [
-    'host',
-    host,
-    ...passed,
-    'x-forwarded-for',
-    visitorAddress(request),
-    'x-forwarded-host',
-    host,
-    'x-forwarded-proto',
-    scheme,
-    ...Object.entries(replaced ?? {}).flatMap(([name, value]) => (value === undefined ? [] : [name, value])),
-    ...(prefix ? ['x-forwarded-prefix', prefix] : []),
-  ];
+  const headers = ['host', host].concat(passed);
+  headers.push('x-forwarded-for', visitorAddress(request), 'x-forwarded-host', host, 'x-forwarded-proto', scheme);
+  for (const [name, value] of replaced ? Object.entries(replaced) : [])
+    if (value !== undefined) headers.push(name, value);
+  if (prefix) headers.push('x-forwarded-prefix', prefix);
+  return headers;
 }
 
 /** As pairs, which a Response takes in one call. */

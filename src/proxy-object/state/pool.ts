@@ -1,4 +1,5 @@
 import type { Cancel, Clock } from '../../../protocol/helpers/clock.ts';
+import { renewed } from '../../../protocol/helpers/renewed.ts';
 import { PAIRING_WINDOW_MS } from '../../../protocol/link/limits.ts';
 
 export const MAX_POOL_SIZE = 4096;
@@ -16,8 +17,8 @@ export interface Pairable {
 export class Pool {
   readonly #clock: Clock;
   /** In order of arrival, and so of deadline. */
-  readonly #deadlines = new Map<Pairable, number>();
-  readonly #unoffered = new Set<Pairable>();
+  #deadlines = new Map<Pairable, number>();
+  #unoffered = new Set<Pairable>();
   #timer: Cancel | undefined;
 
   constructor(clock: Clock) {
@@ -38,9 +39,9 @@ export class Pool {
         visitor.turnAway();
         return;
       }
-      this.#deadlines.set(visitor, this.#clock.now() + PAIRING_WINDOW_MS);
+      this.#deadlines = renewed(this.#deadlines).set(visitor, this.#clock.now() + PAIRING_WINDOW_MS);
     }
-    this.#unoffered.add(visitor);
+    this.#unoffered = renewed(this.#unoffered).add(visitor);
     this.#timer ??= this.#clock.after(MAX_TIMER_MS, () => this.#expire());
     this.dispatch();
   }

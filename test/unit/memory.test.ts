@@ -1,0 +1,34 @@
+/** Small parts that keep memory bounded. */
+import { expect, test } from 'vitest';
+import { budget } from '../../agent/src/base/memory.ts';
+import { KeptBody } from '../../agent/src/inspector/capture.ts';
+import { renewed } from '../../protocol/helpers/renewed.ts';
+import { KiB, MiB } from '../../protocol/link/limits.ts';
+import { remembering } from '../../src/platform/remembering.ts';
+import { times } from '../support/many.ts';
+
+test('while memory is tight, a captured body takes no more than it keeps', () => {
+  budget.hold(20 * MiB);
+  const body = new KeptBody();
+  const taken = times(5, () => body.add(new Uint8Array(8000))).reduce((sum, bytes) => sum + bytes);
+  budget.hold(-20 * MiB);
+  expect([taken, body.bytes.length, body.size]).toEqual([16 * KiB, 16 * KiB, 40_000]);
+});
+
+test('a renewed collection has the same entries in the same order', () => {
+  const [set, map] = [new Set([3, 1, 2]), new Map(Object.entries({ b: 1, a: 2 }))];
+  const [sets, maps] = [new Set(times(5000, () => renewed(set))), new Set(times(5000, () => renewed(map)))];
+  expect(Math.min(sets.size, maps.size)).toBeGreaterThan(1);
+  for (const copy of sets) expect([...copy]).toEqual([...set]);
+  for (const copy of maps) expect([...copy]).toEqual([...map]);
+});
+
+test('results are remembered for a bounded number of short keys', () => {
+  const find = remembering((key) => ({ key }));
+  const [first, long] = [find('a'), 'x'.repeat(254)];
+  expect(find('a')).toBe(first);
+  expect(find(long)).not.toBe(find(long));
+  times(1024, (number) => find(`${number}`));
+  expect(find('a')).not.toBe(first);
+  expect(find('a')).toEqual(first);
+});
