@@ -46,7 +46,6 @@ export function requestHeaders(
   return headers;
 }
 
-/** As pairs, which a Response takes in one call. */
 export function responseHeaders(
   list: HeaderList,
   destination: UpstreamDestination,
@@ -57,4 +56,12 @@ export function responseHeaders(
     stopsHere(name) || name === REFUSAL_HEADER || (name === 'set-cookie' && isOurCookie(value)) ? undefined : value,
   );
   return headerPairs(sandboxed(passed, destination, request));
+}
+
+/** Appended one by one, which costs the runtime less than reading a list. */
+export function responseWith(body: BodyInit | null, init: ResponseInit, fields: [string, string][]): Response {
+  const response = new Response(body, init);
+  const { headers } = response;
+  for (const [name, value] of fields) headers.append(name, value);
+  return response;
 }

@@ -15,7 +15,7 @@ import type { LinkParts } from '../links/hub-link.ts';
 import type { RemoteBridge } from '../links/remote-bridge.ts';
 import type { Pairable, Pool } from '../state/pool.ts';
 import { Download } from './download.ts';
-import { requestHeaders, responseHeaders } from './forwarding.ts';
+import { requestHeaders, responseHeaders, responseWith } from './forwarding.ts';
 import { Upload } from './upload.ts';
 import { VisitorSocket } from './visitor-socket.ts';
 
@@ -203,16 +203,16 @@ export class Visitor implements Pairable, StreamHandler, Busy {
 
   #toResponse(frame: Frame, { status, statusText, headers: list, body }: ResponseHead): Response {
     const headers = responseHeaders(list, this.#destination, this.#request);
-    const init = { status, statusText: statusText || undefined, headers, encodeBody: 'manual' } as const;
+    const init = { status, statusText: statusText || undefined, encodeBody: 'manual' } as const;
     const contentLength = headerValue(list, 'content-length') ?? null;
     const isBodyless = this.#request.method === 'HEAD' || BODYLESS_STATUSES.includes(status);
     if (isBodyless || (frame.end && Number(contentLength ?? -1) === body.length)) {
-      const response = new Response(isBodyless ? null : body, init);
+      const response = responseWith(isBodyless ? null : body, init, headers);
       this.#finish();
       return response;
     }
     const download = new Download(contentLength, () => this.leave());
-    const response = new Response(download.readable, init);
+    const response = responseWith(download.readable, init, headers);
     this.#download = download;
     this.#passOn(frame, body);
     if (!frame.end) this.#watchForLeaving();
