@@ -63,6 +63,9 @@ export async function throughPortspan(hub: TestHub, upstream: number, flags: str
   return { url: `http://${host}:${hub.port}`, pid: agent.process.pid ?? 0 };
 }
 
+/** Milliseconds each way, and bytes a second. */
+export const HOME_LINE = [20, 2_500_000] as const;
+
 /** A relay to `target` that is far or narrow. `bytesUp` is what has gone towards the target so far. */
 export async function startShaper(target: number, oneWayMs: number, bytesPerSecond = 0) {
   const shaper = new Child(process.execPath, [

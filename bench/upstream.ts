@@ -10,10 +10,11 @@ const MEBIBYTE = Buffer.alloc(1024 * 1024, 'x');
 const NOISE = randomBytes(4_000_000);
 
 const server = createServer({ requestTimeout: 0 }, (request, response) => {
-  const mebibytes = Number(/^\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
+  const mebibytes = Number(/\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
   if (mebibytes) {
     response.setHeader('content-length', mebibytes * MEBIBYTE.length);
-    Readable.from(Array.from({ length: mebibytes }, () => MEBIBYTE)).pipe(response);
+    const piece = request.url?.startsWith('/noise/') ? NOISE.subarray(0, MEBIBYTE.length) : MEBIBYTE;
+    Readable.from(Array.from({ length: mebibytes }, () => piece)).pipe(response);
   } else if (request.url?.startsWith('/noise/')) {
     response.end(NOISE.subarray(0, Number(request.url.slice('/noise/'.length))));
   } else if (request.url === '/slow') {

@@ -2,6 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { packageRoot } from '../../host/local-hub.ts';
 import { startBrowser } from '../../test/support/browser.ts';
 import { Child } from '../../test/support/child.ts';
@@ -10,11 +11,12 @@ import { TestHub } from '../../test/support/hub.ts';
 import { freePort } from '../../test/support/servers.ts';
 import { hasSshd, startSshd } from '../../test/support/sshd.ts';
 import { open, visit } from '../../test/support/visit.ts';
-import { startShaper, startUpstream, throughPortspan, throughSsh } from '../contenders.ts';
+import { HOME_LINE, startShaper, startUpstream, throughPortspan, throughSsh } from '../contenders.ts';
 import { inTurns, median, wrk } from '../measure.ts';
 import { printTable, printTarget, ratio } from '../report.ts';
 
-const HOME = [20, 2_500_000] as const;
+/** Chromium works for a while after it opens a window, which would slow the load on a small machine. */
+const BROWSER_SETTLES_MS = 2000;
 const COMPONENTS = 44;
 const REACH = new Map([
   [1_000, 1.3],
@@ -63,19 +65,20 @@ async function startReactApp(): Promise<number> {
 async function pageLoad(hub: TestHub): Promise<void> {
   const [app, openPage] = [await startReactApp(), await startBrowser()];
   async function portspan(name: string, flags: string[]) {
-    const shaper = await startShaper(hub.port, ...HOME);
+    const shaper = await startShaper(hub.port, ...HOME_LINE);
     return { name, ...shaper, url: (await throughPortspan(hub, app, flags, shaper.url)).url };
   }
   const contenders = [await portspan('Portspan', []), await portspan('Portspan, --no-compress', ['--no-compress'])];
   if (hasSshd) {
     const sshd = await startSshd();
-    const shaper = await startShaper(sshd.port, ...HOME);
+    const shaper = await startShaper(sshd.port, ...HOME_LINE);
     const forwarded = await throughSsh(app, { ...sshd, port: shaper.port }, ['-C']);
     contenders.push({ name: 'ssh -R -C', ...shaper, url: `http://localhost:${forwarded}` });
   }
   const megabytes = new Map<string, number>();
   async function load({ name, url, bytesUp }: (typeof contenders)[number]): Promise<number> {
     const [{ page }, before] = [await openPage('about:blank'), await bytesUp()];
+    await sleep(BROWSER_SETTLES_MS);
     const milliseconds = await timed(() => page.goto(url).then(() => page.waitForSelector('#done')));
     megabytes.set(name, ((await bytesUp()) - before) / 1e6);
     await page.close();
@@ -83,7 +86,7 @@ async function pageLoad(hub: TestHub): Promise<void> {
   }
   // Vite compiles each file once. The browser's cache is empty every time.
   for (const contender of contenders) await load(contender);
-  const seconds = await inTurns(contenders, load, 5);
+  const seconds = await inTurns(contenders, load, 11);
   printTable(
     ['40 ms and 20 Mbit/s', 'page load, s', 'uplink, MB'],
     contenders.map(({ name }, at) => [name, seconds[at], megabytes.get(name)]),

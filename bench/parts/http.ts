@@ -34,7 +34,7 @@ export async function http(): Promise<void> {
   ];
   for (const { url, cookie } of contenders) await wrk(url, 32, 3, cookie);
 
-  const rates = await inTurns(contenders, async ({ url, cookie }) => (await wrk(url, 32, 3, cookie)).perSecond);
+  const rates = await inTurns(contenders, async ({ url, cookie }) => (await wrk(url, 32, 3, cookie)).perSecond, 7);
   const latencies = await inTurns(contenders, async ({ url, cookie }) => (await wrk(url, 1, 2, cookie)).p50);
   const bulk = (direction: 'download' | 'upload') =>
     inTurns(contenders, async ({ url, smallOnly }) => (smallOnly ? 0 : transfer(url, direction, 512)));
