@@ -12,6 +12,9 @@ const FRESH_BYTES = 16 * KiB;
 /** How far fresh streams may go past the link's window, so that they need not wait for a download to leave room. */
 const FRESH_OVERDRAFT = 64 * KiB;
 
+/** One that may begin a transfer, which is when the round trip is worth a message of its own. */
+const LARGE_MESSAGE_BYTES = 8 * KiB;
+
 /** Sends frames as one message. */
 export type SendFrames = (frames: Frame[]) => void;
 
@@ -61,7 +64,7 @@ export class Outbox {
 
   /** Measures the round trip while the path is empty. */
   probe(): void {
-    this.#pacer.probes.add(this.#clock.now());
+    this.#pacer.probes.addAlone(this.#clock.now());
     this.addControl(linkFrame(FrameType.Probe), true);
   }
 
@@ -161,7 +164,7 @@ export class Outbox {
     if (level === 0) return stream.outgoing.take(this.#pacer.turnBytes);
     stream.compressor ??= new Compressor();
     // A turn is measured on the link.
-    const turnBytes = Math.floor(stream.compressor.gain * this.#pacer.turnBytes);
+    const turnBytes = Math.round(stream.compressor.gain) * this.#pacer.turnBytes;
     stream.outgoing.gather(turnBytes);
     return stream.outgoing.take(turnBytes);
   }
@@ -169,9 +172,8 @@ export class Outbox {
   /** For a message that is about to leave. */
   #measure(frames: Frame[], bytes: number, wholeBytes: number): void {
     const [{ probes }, now] = [this.#pacer, this.#clock.now()];
-    // Ahead of a large message, whose time on the path would count as distance.
-    if (bytes >= PROBE_INTERVAL_BYTES && probes.canRenewRoundTrip(now)) {
-      probes.add(now);
+    if (bytes >= LARGE_MESSAGE_BYTES && probes.canRenewRoundTrip(now)) {
+      probes.addAlone(now);
       this.#send([linkFrame(FrameType.Probe)]);
     }
     if (probes.count(bytes, now, wholeBytes)) frames.push(linkFrame(FrameType.Probe));

@@ -54,13 +54,28 @@ export class Probes {
     this.#wholeSinceProbe += wholeBytes;
     const isDue =
       this.#sent - this.#probed >= PROBE_INTERVAL_BYTES || this.#wholeSinceProbe >= PROBE_INTERVAL_WHOLE_BYTES;
-    if (isDue) this.add(now);
+    if (isDue) this.#add(now);
     return isDue;
   }
 
-  /** Notes that a PROBE leaves now. */
-  add(now: number): void {
+  /** Notes that a PROBE leaves now, with no data ahead of it whose time on the path would count as distance. */
+  addAlone(now: number): void {
     if (this.canRenewRoundTrip(now)) this.roundTripMs = Number.POSITIVE_INFINITY;
+    this.#add(now);
+  }
+
+  answer(now: number): Sample | undefined {
+    const probe = this.#unanswered.shift();
+    if (!probe) return undefined;
+    const elapsedMs = Math.max(1, now - probe.sentAt);
+    if (elapsedMs <= this.roundTripMs) [this.roundTripMs, this.#roundTripAt] = [elapsedMs, now];
+    [this.#delivered, this.#deliveredAt] = [probe.position, now];
+    const inFlight = probe.position - probe.deliveredThen;
+    const bytesPerMs = inFlight / Math.max(1, now - probe.deliveredAt);
+    return { elapsedMs, inFlight, bytesPerMs, burstBytes: probe.burstBytes, gain: probe.gain };
+  }
+
+  #add(now: number): void {
     const [first] = this.#unanswered;
     if (!first) this.#deliveredAt = now;
     this.#unanswered.push({
@@ -73,16 +88,5 @@ export class Probes {
     });
     this.#probed = this.#sent;
     this.#wholeSinceProbe = 0;
-  }
-
-  answer(now: number): Sample | undefined {
-    const probe = this.#unanswered.shift();
-    if (!probe) return undefined;
-    const elapsedMs = Math.max(1, now - probe.sentAt);
-    if (elapsedMs <= this.roundTripMs) [this.roundTripMs, this.#roundTripAt] = [elapsedMs, now];
-    [this.#delivered, this.#deliveredAt] = [probe.position, now];
-    const inFlight = probe.position - probe.deliveredThen;
-    const bytesPerMs = inFlight / Math.max(1, now - probe.deliveredAt);
-    return { elapsedMs, inFlight, bytesPerMs, burstBytes: probe.burstBytes, gain: probe.gain };
   }
 }

@@ -67,6 +67,16 @@ test('reads that wait together are compressed together, and a small answer is no
   expect(Math.max(...pieces.flat())).toBeGreaterThanOrEqual(3 * code.length);
 });
 
+test('after a rest, the time that the first bytes take on the path is not mistaken for distance', () => {
+  const link = new SimulatedPath(HOME);
+  link.clock.advance(60_000);
+  link.get([READ.subarray(0, 20_000)]);
+  link.clock.advance(1);
+  link.get(endless());
+  link.clock.advance(2000);
+  expect((link.agent.path?.window ?? 0) / HOME.bytesPerMs).toBeLessThan(2 * HOME.roundTripMs + 35);
+});
+
 test('a fast path is not taken for a slow one while its peer is busy, unless that lasts', () => {
   let busyMs = 0;
   const link = new SimulatedPath({ roundTripMs: 10, bytesPerMs: 60_000, mayCompress: true, extraMs: () => busyMs });
