@@ -11,7 +11,8 @@ import type { Stream } from './stream.ts';
 const FRESH_BYTES = 16 * KiB;
 /** How far fresh streams may go past the link's window, so that they need not wait for a download to leave room. */
 const FRESH_OVERDRAFT = 64 * KiB;
-
+/** After this much of fresh streams, the others that wait get a message. */
+const MAX_PASSING_BYTES = 192 * KiB;
 /** One that may begin a transfer, which is when the round trip is worth a message of its own. */
 const LARGE_MESSAGE_BYTES = 8 * KiB;
 
@@ -36,6 +37,7 @@ export class Outbox {
   #fresh = new Set<Stream>();
   #owedAcks = new Set<Stream>();
   #control: Frame[] = [];
+  #passedBytes = 0;
   #isUnmeasured: boolean;
   #flushScheduled = false;
   #waitingSince: number | undefined;
@@ -135,12 +137,17 @@ export class Outbox {
     return this.#pacer.room(this.#clock.now()) + (line === this.#fresh ? FRESH_OVERDRAFT : 0);
   }
 
-  #takeTurns(frames: Frame[], served: Set<Stream>): void {
-    const level = this.compressionLevel;
+  #linesToServe(): Set<Stream>[] {
+    const [fresh, ready] = [this.#fresh, this.#ready];
+    if (ready.size > 0 && this.#passedBytes >= MAX_PASSING_BYTES) return [ready];
     // Nothing in a message arrives before its last byte, so fresh streams share none with another's download.
-    const keepsApart = this.#fresh.size > 0 && this.#fresh.size + this.#ready.size > 1;
+    return fresh.size > 0 && fresh.size + ready.size > 1 ? [fresh] : [fresh, ready];
+  }
+
+  #takeTurns(frames: Frame[], served: Set<Stream>): void {
+    const [level, othersWait] = [this.compressionLevel, this.#ready.size > 0];
     let [bytes, wholeBytes] = [0, 0];
-    for (const line of keepsApart ? [this.#fresh] : [this.#fresh, this.#ready]) {
+    for (const line of this.#linesToServe()) {
       // A message is echoed only once all of it has arrived, so several must be on their way to keep the path busy.
       const room = Math.min(this.#roomFor(line), this.#pacer.turnBytes / 2);
       // A stream that is added again during the loop is visited again, after the others.
@@ -154,6 +161,7 @@ export class Outbox {
         bytes += frameSize(sent);
         wholeBytes += frameSize(frame);
         served.add(stream);
+        this.#passedBytes = line === this.#fresh && othersWait ? this.#passedBytes + frameSize(sent) : 0;
         if (stream.outgoing.canSend) this.#lineOf(stream).add(stream);
       }
     }

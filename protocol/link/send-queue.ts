@@ -72,7 +72,7 @@ export class SendQueue {
     }
   }
 
-  /** Makes one frame of the DATA that waits first, until that has `bytes`. A larger piece compresses better. */
+  /** Joins the DATA frames that wait first, as far as they fit in `bytes`. A larger piece compresses better. */
   gather(bytes: number): void {
     const wanted = Math.min(bytes, this.#limit - this.#sent, MAX_PAYLOAD_BYTES);
     let [count, length] = [0, 0];

@@ -56,6 +56,18 @@ test.each(PATHS)('small answers pass a download on a path of %o, which stays ful
   expect(slowest).toBeLessThan(1.25 * path.roundTripMs + 25 + (1.5 * READ.length) / path.bytesPerMs);
 });
 
+test('a download goes on while small answers alone would fill the path', () => {
+  const link = new SimulatedPath(HOME);
+  const download = link.get(endless());
+  link.clock.advance(1000);
+  const before = download.bytes;
+  times(300, () => {
+    link.clock.advance(10);
+    link.get([READ.subarray(0, 30_000)]);
+  });
+  expect((download.bytes - before) / 3000).toBeGreaterThan(0.2 * HOME.bytesPerMs);
+});
+
 test('reads that wait together are compressed together, and a small answer is not held up by them', () => {
   const code = readFileSync(new URL('../../package-lock.json', import.meta.url)).subarray(0, READ.length);
   const link = new SimulatedPath({ ...HOME, mayCompress: true });
