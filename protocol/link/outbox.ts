@@ -1,7 +1,7 @@
 import type { Cancel, Clock } from '../helpers/clock.ts';
 import { renewed } from '../helpers/renewed.ts';
-import { Compressor } from './compression.ts';
-import { ackFrame, type Frame, FrameType, frameSize, linkFrame } from './frames.ts';
+import { Compressor, wholeLength } from './compression.ts';
+import { ackFrame, type Frame, FrameType, frameSize, HEADER_BYTES, linkFrame } from './frames.ts';
 import { ACK_DELAY_MS, BATCH_BYTES, KiB } from './limits.ts';
 import { Pacer, type PathFacts } from './pacer.ts';
 import { PROBE_INTERVAL_BYTES } from './probes.ts';
@@ -125,6 +125,7 @@ export class Outbox {
     const frames = this.#control;
     this.#control = [];
     for (const stream of this.#owedAcks) frames.push(ackFrame(stream.id, stream.incoming.ack));
+    // Even clearing an empty set makes a new table.
     if (this.#owedAcks.size > 0) this.#owedAcks.clear();
     return frames;
   }
@@ -154,12 +155,11 @@ export class Outbox {
       for (const stream of line) {
         if (bytes >= room || wholeBytes >= BATCH_BYTES) break;
         line.delete(stream);
-        const frame = this.#takeTurn(stream, level);
-        if (!frame) continue;
-        const sent = (level > 0 && stream.compressor?.compress(frame, level)) || frame;
+        const sent = this.#takeTurn(stream, level);
+        if (!sent) continue;
         frames.push(sent);
         bytes += frameSize(sent);
-        wholeBytes += frameSize(frame);
+        wholeBytes += HEADER_BYTES + wholeLength(sent);
         served.add(stream);
         this.#passedBytes = line === this.#fresh && othersWait ? this.#passedBytes + frameSize(sent) : 0;
         if (stream.outgoing.canSend) this.#lineOf(stream).add(stream);
@@ -174,7 +174,8 @@ export class Outbox {
     // A turn is measured on the link.
     const turnBytes = Math.round(stream.compressor.gain) * this.#pacer.turnBytes;
     stream.outgoing.gather(turnBytes);
-    return stream.outgoing.take(turnBytes);
+    const frame = stream.outgoing.take(turnBytes);
+    return frame && stream.compressor.compress(frame, level);
   }
 
   /** For a message that is about to leave. */

@@ -74,7 +74,7 @@ export class SendQueue {
 
   /** Joins the DATA frames that wait first, as far as they fit in `bytes`. A larger piece compresses better. */
   gather(bytes: number): void {
-    const wanted = Math.min(bytes, this.#limit - this.#sent, MAX_PAYLOAD_BYTES);
+    const wanted = this.#roomUpTo(bytes);
     let [count, length] = [0, 0];
     for (const { type, payload } of this.#waiting) {
       if (type !== FrameType.Data || length + payload.length > wanted) break;
@@ -92,7 +92,7 @@ export class SendQueue {
   take(maxBytes = MAX_PAYLOAD_BYTES): Frame | undefined {
     const next = this.#waiting[0];
     if (!next || !this.canSend) return undefined;
-    const room = Math.min(this.#limit - this.#sent, maxBytes, MAX_PAYLOAD_BYTES);
+    const room = this.#roomUpTo(maxBytes);
     const frame = isRawBytes(next.type) && next.payload.length > room ? this.#cut(next, room) : next;
     if (frame === next) this.#waiting.shift();
     this.#waitingBytes -= frameSize(frame);
@@ -129,6 +129,10 @@ export class SendQueue {
     this.#waiting = [];
     this.#waitingBytes = 0;
     this.#slabs.keepFor();
+  }
+
+  #roomUpTo(bytes: number): number {
+    return Math.min(bytes, this.#limit - this.#sent, MAX_PAYLOAD_BYTES);
   }
 
   #count(bytes: number): void {
