@@ -10,7 +10,7 @@ const MEBIBYTE = Buffer.alloc(1024 * 1024, 'x');
 const NOISE = randomBytes(4_000_000);
 
 const server = createServer({ requestTimeout: 0 }, (request, response) => {
-  const mebibytes = Number(/\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
+  const mebibytes = Number(/^(?:\/noise)?\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
   if (mebibytes) {
     response.setHeader('content-length', mebibytes * MEBIBYTE.length);
     const piece = request.url?.startsWith('/noise/') ? NOISE.subarray(0, MEBIBYTE.length) : MEBIBYTE;

@@ -31,6 +31,26 @@ const PATHS = [
   { roundTripMs: 100, bytesPerMs: 30_000 },
 ];
 
+test.each([
+  { roundTrip: 1, bytesPerMs: 10_000, maxQueueMs: 60 },
+  { roundTrip: 50, bytesPerMs: 100_000, maxQueueMs: 100 },
+])('the pacer fills a path of %o without a long queue', ({ roundTrip, bytesPerMs, maxQueueMs }) => {
+  const pacer = new Pacer();
+  const echoes: number[] = [];
+  let [freeAt, sent] = [0, 0];
+  for (let now = 0; now < 5000; now++) {
+    while (echoes[0] <= now && echoes.shift()) pacer.echoed(now);
+    while (pacer.room(now) > 0) {
+      freeAt = Math.max(freeAt, now) + 65_536 / bytesPerMs;
+      sent += 65_536;
+      if (pacer.probes.count(65_536, now)) echoes.push(freeAt + roundTrip);
+    }
+    expect(freeAt - now).toBeLessThan(maxQueueMs);
+  }
+  expect(sent / 5000).toBeGreaterThan(0.9 * bytesPerMs);
+  expect(pacer.turnBytes / bytesPerMs).toBeLessThan(maxQueueMs / 4);
+});
+
 test.each(PATHS)('one download fills a path of %o, whose delay varies', (path) => {
   const link = new SimulatedPath({ ...path, extraMs: jitter(20) });
   const download = link.get(endless());
