@@ -1,16 +1,19 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdirSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { describe, expect, test, vi } from 'vitest';
-import { MessageType, subprotocolOf, type Version } from '../../protocol/secure-tunnel/messages.ts';
+import { WebSocketServer } from 'ws';
+import { encodeFrame, MessageType, subprotocolOf, type Version } from '../../protocol/secure-tunnel/messages.ts';
+import { CloseCode } from '../../protocol/websocket.ts';
 import { tempDir } from '../support/cleanup.ts';
 import { portspan, TestHub } from '../support/hub.ts';
 import { Relay } from '../support/relay.ts';
 import { SAVED_FORMS } from '../support/saved-forms.ts';
 import { data, IDS, localProxy, openTunnel, rawEnd, start } from '../support/secure-tunnel.ts';
-import { freePort, makeCertificate } from '../support/servers.ts';
+import { freePort, listen, makeCertificate } from '../support/servers.ts';
 import { dialTcp, echoOf, readToEnd, serveEcho, serveTcp } from '../support/tcp.ts';
 import { sha256 } from '../support/visit.ts';
 
@@ -118,6 +121,22 @@ test('a crashed destination needs no restart of the source, and a network drop n
   await roundTrip(source.port);
   await hub.api('DELETE', `/api/secure-tunnel/${tunnel.identity}`);
   expect(await source.child.exited).toBe(0);
+});
+
+test('"Connected" is said only once connections can be carried', async () => {
+  const server = createServer();
+  const service = new WebSocketServer({ server });
+  const endpoint = `http://127.0.0.1:${await listen(server)}`;
+  const retryAtOnce = settings({ retry_delay_ms: 10 });
+  const child = portspan(['localproxy', '-e', endpoint, '-t', 'token', '-s', 0, ...retryAtOnce]);
+  // Its first ping shows that it has seen the socket open.
+  const [first] = await once(service, 'connection');
+  await once(first, 'ping');
+  first.close(CloseCode.Restart);
+  const [second] = await once(service, 'connection');
+  second.send(encodeFrame({ type: MessageType.ServiceIds, availableServiceIds: ['SSH'] }));
+  await child.prints(/Trying again.*Connected/s);
+  expect((child.stdout + child.stderr).match(/Connected/g)).toHaveLength(1);
 });
 
 test('unanswered pings end a connection', async () => {

@@ -36,7 +36,6 @@ export class LocalProxy extends EventEmitter<LocalProxyEvents> {
     this.#socket = new ServiceSocket(this.#options, {
       onOpen: (subprotocol) => {
         this.#failures = 0;
-        this.emit('info', 'Connected to the service');
         // Version 1 is never told the services.
         if (subprotocol === subprotocolOf(1)) this.#useServices([...this.#options.mappings.keys()].filter(Boolean));
       },
@@ -72,6 +71,8 @@ export class LocalProxy extends EventEmitter<LocalProxyEvents> {
     try {
       if (this.#ends.size === 0) this.#createEnds(this.#addressesOf(services));
       this.#eachEnd((end) => end.use(this.#socket));
+      // Only now, since a source resets the connections that come before this.
+      this.emit('info', 'Connected to the service');
     } catch (error) {
       this.stop(toError(error));
     }
