@@ -16,6 +16,7 @@ import { linkOptions, rawLink } from '../support/raw-link.ts';
 import { dialTcp, echoOf, readToEnd, serveEcho, tcpTunnel } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { begin, connect, open, refusedUpgrade, sha256, visit } from '../support/visit.ts';
+import { bundleWrapper } from '../support/wrapped-hub.ts';
 
 const hub = await new TestHub().start();
 const upstream = await new TestUpstream().start();
@@ -32,13 +33,14 @@ test('streams on a bridge: the rest wait, and are served as those end', async ()
 });
 
 test('the pool: those past its size are refused at once, while those in it still wait', async () => {
-  const proxy = await hub.createProxy();
+  const timeless = await new TestHub({ bundle: await bundleWrapper('timeless-worker.js') }).start();
+  const proxy = await timeless.createProxy();
   const agent = new Agent({ maxSockets: MAX_POOL_SIZE + 500 });
   const statuses: unknown[] = [];
   const answers = times(MAX_POOL_SIZE + 500, async () => statuses.push((await visit(proxy.url, { agent })).status));
   await vi.waitFor(() => expect(statuses.length).toBeGreaterThanOrEqual(500), { timeout: 60_000, interval: 10 });
   // That tells those who wait from those who were refused.
-  await hub.api('DELETE', `/api/proxy/${proxy.name}`);
+  await timeless.api('DELETE', `/api/proxy/${proxy.name}`);
   await Promise.all(answers);
   expect(tally(statuses)).toEqual({ 503: 500, 404: MAX_POOL_SIZE });
 });
