@@ -18,6 +18,8 @@ export interface Arrival {
   body?: Uint8Array[];
   /** The webhook guard that it passed. */
   verifiedBy?: string;
+  /** Once the inbox has given it one. */
+  inboxId?: string;
   /** For a request that passes only if the answer does. */
   vet?(answer: Response): Promise<Response>;
 }

@@ -114,7 +114,7 @@ export class LiveProxy {
 
   /**
    * Takes a request past the guards and to a bridge. A bridge that arrives meanwhile may bring
-   * other guards, and the visitor then starts again: none is paired under rules that it did not pass.
+   * other guards or an inbox, and the visitor then starts again: none is paired under rules that it did not pass.
    */
   async serve(request: Request, destination: UpstreamDestination): Promise<Response> {
     const { prefix, target } = destination;
@@ -123,13 +123,13 @@ export class LiveProxy {
       ;
       arrival.headers = undefined
     ) {
-      const guards = this.#guards;
-      const isCleared = () => guards === this.#guards;
+      const [guards, isCovered] = [this.#guards, this.inbox.covers(arrival)];
+      const isCleared = () => guards === this.#guards && isCovered === this.inbox.covers(arrival);
       const visit = (visitor: Arrival) => new Visitor(visitor, destination, this.#visitorParts, isCleared);
       const response =
         this.#checkExpiry(request) ??
         (guards.isOpen ? undefined : this.#notices.note(request, target, await guards.check(arrival))) ??
-        (this.inbox.covers(arrival)
+        (isCovered
           ? await this.inbox.serve(arrival, destination, visit, isCleared)
           : (this.#checkAbsence(request) ?? (await visit(arrival).serve())));
       if (response) return guards.mark(request, arrival.vet ? await arrival.vet(response) : response);
@@ -177,7 +177,8 @@ export class LiveProxy {
 
   onAlarm(): void {
     const [reason, now] = ['The tunnel has expired', systemClock.now()];
-    if (hasPassed(this.store.record.expiresAt, now)) this.#endLinks(LinkClose.Expired, reason);
+    // Bridges go by their own time: one that has yet to say HELLO may be the tunnel's next run.
+    if (hasPassed(this.store.record.expiresAt, now)) this.tcp.end(LinkClose.Expired, reason, () => true);
     for (const bridge of [...this.bridges].filter(({ facts }) => hasPassed(facts.expiresAt, now))) {
       bridge.end(LinkClose.Expired, reason);
       this.tcp.end(LinkClose.Expired, reason, (relay) => relay.bridge === bridge.facts.key);
@@ -227,10 +228,14 @@ export class LiveProxy {
       { vigil: this.#vigil, meter, sockets },
       {
         onHello: (hello) => this.bridges.greet(bridge, hello),
-        tell: () => ({ earlierGuards: guardNames(this.store.record.guards), waiting: this.inbox.letters.waiting }),
         objectTo: (hello) => objectionTo(hello, this.store.record, bridge.facts.url),
         onReady: () => this.inbox.courier.go(),
-        onWelcomed: (hello) => this.#takeTerms(bridge, hello),
+        takeTerms: (hello) => this.#takeTerms(bridge, hello),
+        onWelcomed: () => {
+          pool.dispatch();
+          this.tcp.onBridgeJoined(bridge);
+          this.inbox.courier.go();
+        },
         onRoom: () => pool.hasUnoffered && systemClock.soon(() => pool.dispatch()),
         onRecall: (fingerprint) =>
           this.tcp.end(
@@ -253,8 +258,9 @@ export class LiveProxy {
   #takeTerms(
     bridge: RemoteBridge,
     { secretHash, replica, joinedAt, guards = NO_GUARDS, inbox, datagrams }: Greeting,
-  ): void {
+  ): Partial<Greeting> {
     const { store } = this;
+    const earlierGuards = guardNames(store.record.guards);
     const hasNewSecret = Boolean(secretHash && !store.record.secretHashes.includes(secretHash));
     if (!bridge.facts.draining) {
       // Replicas that return together, as after a restart of the hub, keep each other's secrets meanwhile.
@@ -273,10 +279,8 @@ export class LiveProxy {
       }
     }
     this.#keepTime();
-    this.#pool.dispatch();
-    this.tcp.onBridgeJoined(bridge);
-    this.inbox.courier.go();
     this.#report(hasNewSecret);
+    return { earlierGuards, waiting: this.inbox.letters.waiting };
   }
 
   #checkExpiry(request: Request): Response | undefined {

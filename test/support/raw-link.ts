@@ -30,10 +30,19 @@ export function speakFrames(link: Awaited<ReturnType<typeof connect>>) {
   };
 }
 
+/** A bridge's link that has said nothing yet. `greet` resolves at the hub's WELCOME. */
+export async function silentLink(hubUrl: string, proxy: Access, key = generateSecret()) {
+  const link = speakFrames(await connect(hubUrl + linkPath(proxy.identity), linkOptions(proxy, key)));
+  const greet = (greeting = {}) => {
+    link.send(linkFrame(FrameType.Hello, Greeting.encode({ positions: [], highestStream: 0, ...greeting })));
+    return link.expectFrame(FrameType.Welcome);
+  };
+  return { ...link, greet };
+}
+
 /** A bridge's link that the hub has welcomed, for a test to misuse. */
 export async function rawLink(hubUrl: string, proxy: Access, key = generateSecret(), greeting = {}) {
-  const link = speakFrames(await connect(hubUrl + linkPath(proxy.identity), linkOptions(proxy, key)));
-  link.send(linkFrame(FrameType.Hello, Greeting.encode({ positions: [], highestStream: 0, ...greeting })));
-  await link.expectFrame(FrameType.Welcome);
+  const link = await silentLink(hubUrl, proxy, key);
+  await link.greet(greeting);
   return link;
 }

@@ -3,10 +3,15 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { expect, test, vi } from 'vitest';
+import { NO_GUARDS } from '../../protocol/guards.ts';
+import { headerValue } from '../../protocol/headers.ts';
+import { FrameType } from '../../protocol/link/frames.ts';
+import { RequestHead } from '../../protocol/link/messages.ts';
 import { atEnd } from '../support/cleanup.ts';
 import { CountingHub } from '../support/counting-hub.ts';
 import { portspan, TestHub } from '../support/hub.ts';
 import { inboxTrial } from '../support/inbox-trial.ts';
+import { rawLink } from '../support/raw-link.ts';
 import { Relay } from '../support/relay.ts';
 import { freePort } from '../support/servers.ts';
 import { TestUpstream } from '../support/upstream.ts';
@@ -137,6 +142,40 @@ test('a full inbox refuses, and drops nothing; a guest has none', async () => {
   expect((await portspan(['http', 1, '--inbox'], { CONNECTION_ADDRESS: hub.url }).finished()).stderr).toContain(
     'Guests have no inbox',
   );
+});
+
+test('an inbox is on disk before its agent is welcomed', async () => {
+  const own = await new TestHub().start();
+  for (let round = 0; round < 5; round++) {
+    const proxy = await own.createProxy();
+    await rawLink(own.url, proxy, undefined, { inbox: ['/'] });
+    await own.restart();
+    expect((await post(proxy.url)).status).toBe(202);
+  }
+});
+
+test('a request that was waiting for an agent is covered by the inbox that it brings', async () => {
+  const counting = await (await CountingHub.build()).start();
+  const proxy = await counting.createProxy();
+  const { requests } = await counting.counts(proxy.identity);
+  const answer = post(proxy.url);
+  await until(async () => (await counting.counts(proxy.identity)).requests > requests);
+  await rawLink(counting.url, proxy, undefined, { inbox: ['/'] }).then(({ socket }) => socket.terminate());
+  expect((await answer).status).toBe(202);
+});
+
+test('a request keeps its id when an agent with other guards takes over', async () => {
+  const proxy = await hub.createProxy();
+  const nextId = async (link: Awaited<ReturnType<typeof rawLink>>) =>
+    headerValue(RequestHead.decode((await link.expectFrame(FrameType.Request)).payload).headers, 'portspan-inbox-id');
+  const first = await rawLink(hub.url, proxy, undefined, { inbox: ['/'] });
+  const answer = post(proxy.url);
+  const id = await nextId(first);
+  const second = await rawLink(hub.url, proxy, undefined, {
+    inbox: ['/'],
+    guards: { ...NO_GUARDS, allowCidrs: ['127.0.0.0/8'] },
+  });
+  expect([await nextId(second), (await answer).headers['portspan-inbox-id']]).toEqual([id, id]);
 });
 
 test.concurrent('an inbox that waits for its app wakes nothing', async () => {

@@ -9,7 +9,7 @@ import { tempDir } from '../support/cleanup.ts';
 import { callApi, portspan, TestHub } from '../support/hub.ts';
 import { makeKey, newUser } from '../support/keys.ts';
 import { machine } from '../support/machine.ts';
-import { linkOptions, rawLink } from '../support/raw-link.ts';
+import { linkOptions, rawLink, silentLink } from '../support/raw-link.ts';
 import { handshake, rawEnd, tunnelUrl } from '../support/secure-tunnel.ts';
 import { dialTcp, echoOf, readToEnd, serveEcho, tcpPairs, tcpTunnel } from '../support/tcp.ts';
 import { TestUpstream } from '../support/upstream.ts';
@@ -164,6 +164,18 @@ describe.concurrent('nobody speaks for another', () => {
     if (last) await lasting();
     expect((await brief.closed).code).toBe(4007);
     expect((await visit(proxy.url)).status).toBe(200);
+  });
+
+  test('a bridge that is still joining does not end with the one before it', async () => {
+    const proxy = await hub.createProxy();
+    const joining = await silentLink(hub.url, proxy);
+    const brief = await rawLink(hub.url, proxy, undefined, { expiresInMs: 1 });
+    expect((await brief.closed).code).toBe(4007);
+    await joining.greet();
+    expect((await hub.api('GET', `/api/proxy/${proxy.name}`)).entity).toMatchObject({
+      status: 'connected',
+      expires_at: null,
+    });
   });
 
   test("a restarted replica's response breaks off at once, and its neighbour's goes on", async () => {

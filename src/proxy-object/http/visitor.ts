@@ -41,7 +41,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
   readonly #parts: VisitorParts;
   readonly #request: Request;
   readonly #destination: UpstreamDestination;
-  /** Whether the guards that it passed are still the proxy's. */
+  /** Whether the terms that it came in under are still the proxy's. */
   readonly #isCleared: () => boolean;
   readonly #head: RequestHead;
   readonly #upload: Upload | undefined;
@@ -78,7 +78,7 @@ export class Visitor implements Pairable, StreamHandler, Busy {
     };
   }
 
-  /** Resolves to nothing if the guards changed before the visitor was offered. */
+  /** Resolves to nothing if those terms changed before the visitor was offered. */
   serve(): Promise<Response | undefined> {
     return new Promise((resolve) => {
       this.#answer = resolve;

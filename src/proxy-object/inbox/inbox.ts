@@ -76,7 +76,7 @@ export class Inbox implements Busy {
     return inbox !== undefined && METHODS.includes(request.method) && inbox.some((prefix) => isUnder(path, prefix));
   }
 
-  /** Resolves to nothing if the guards have changed meanwhile. */
+  /** Resolves to nothing if the proxy's terms have changed meanwhile. */
   async serve(
     arrival: Arrival,
     destination: UpstreamDestination,
@@ -93,7 +93,8 @@ export class Inbox implements Busy {
     if (isHandshake(webhookIn(arrival), size)) return visit(arrival).serve();
 
     // It has its id from the start, since an attempt that seems to fail may have reached the app.
-    const [id, received_at] = [crypto.randomUUID(), Date.now()];
+    arrival.inboxId ??= crypto.randomUUID();
+    const [id, received_at] = [arrival.inboxId, Date.now()];
     const marked = { ...arrival, body: [...body], headers: { ...arrival.headers, [INBOX_ID_HEADER]: id } };
     if (isAppNear() && this.#inFlightBytes + size <= MAX_IN_FLIGHT_BYTES) {
       const answer = await this.#tryApp(visit(marked), size);

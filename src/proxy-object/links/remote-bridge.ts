@@ -23,9 +23,9 @@ export interface BridgeListener {
   objectTo(hello: Greeting): string | undefined;
   /** An upstream that refused connections is back. */
   onReady(): void;
-  /** What WELCOME says of the proxy. */
-  tell(): Partial<Greeting>;
-  onWelcomed(hello: Greeting): void;
+  /** Stores what the bridge asks for, and gives what WELCOME says of the proxy. */
+  takeTerms(hello: Greeting): Partial<Greeting>;
+  onWelcomed(): void;
   /** A stream has ended. */
   onRoom(): void;
   onRecall(fingerprint: string): void;
@@ -54,6 +54,7 @@ export class RemoteBridge implements FrameListener, Busy {
       replica: false,
       guardsHash: '',
       servesTcp: false,
+      expiresAt: null,
       draining: false,
     };
     this.#parts = parts;
@@ -245,22 +246,14 @@ export class RemoteBridge implements FrameListener, Busy {
     if (this.paused) return;
 
     this.#remember({});
+    // A message waits only for the writes made before it, and a welcomed bridge's terms must outlast a crash.
+    const told = this.#listener.takeTerms(hello);
     const { joinedAt, url } = this.facts;
+    const welcome = Greeting.encode({ ...told, ...this.#streams.progress, joinedAt, url, features: HUB_FEATURES });
     // Sent now, ahead of the streams' frames, which leave once this event is over.
-    link.send([
-      linkFrame(
-        FrameType.Welcome,
-        Greeting.encode({
-          ...this.#listener.tell(),
-          ...this.#streams.progress,
-          joinedAt,
-          url,
-          features: HUB_FEATURES,
-        }),
-      ),
-    ]);
+    link.send([linkFrame(FrameType.Welcome, welcome)]);
     if (this.has('wide-start')) this.#streams.probe();
-    this.#listener.onWelcomed(hello);
+    this.#listener.onWelcomed();
   }
 
   #remember(changes: Partial<BridgeFacts>, atRest?: LinkAttachment['atRest']): void {
