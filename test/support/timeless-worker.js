@@ -1,4 +1,4 @@
-// The built hub, with a clock that stands still: no window closes, however slow the machine is.
+// The built hub, with a clock that stands still.
 export * from '../../dist/worker.js';
 export { default } from '../../dist/worker.js';
 

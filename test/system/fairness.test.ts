@@ -3,7 +3,7 @@ import { createHmac, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { packageRoot } from '../../host/local-hub.ts';
 import { generateSecret } from '../../protocol/helpers/secrets.ts';
 import { connectPath, linkPath } from '../../protocol/link/handshake.ts';
@@ -18,6 +18,7 @@ import { linkOptions, rawLink } from '../support/raw-link.ts';
 import { Relay } from '../support/relay.ts';
 import { handshake, tunnelUrl } from '../support/secure-tunnel.ts';
 import { dialTcp, echoOf, serveEcho, tcpTunnel } from '../support/tcp.ts';
+import { startTimelessHub } from '../support/timeless-hub.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { begin, open, refusedUpgrade, visit } from '../support/visit.ts';
 
@@ -32,14 +33,10 @@ async function guess(address: string, method: string, path: string, count = 60) 
 
 describe.concurrent('guesses', () => {
   test('at the admin token wait, also a right one, while the signed-in and their agents go on', async () => {
-    const own = await new TestHub().start();
+    const own = await startTimelessHub();
     const [{ token }, proxy] = [await newUser(own.url, ['MASTER']), await own.createProxy()];
     expect(await guess(own.url, 'GET', '/api/proxy')).toEqual(['401', '429']);
-    // A turn comes back every two seconds, which a busy machine can take between two calls.
-    await vi.waitFor(async () => {
-      await guess(own.url, 'GET', '/api/proxy');
-      expect((await own.api('GET', '/api/proxy')).status).toBe(429);
-    }, 20_000);
+    expect((await own.api('GET', '/api/proxy')).status).toBe(429);
     expect((await own.api('GET', '/api/proxy', { token })).status).toBe(200);
     const elsewhere = { localAddress: '127.0.0.2', headers: { authorization: `Bearer ${ADMIN_TOKEN}` } };
     expect((await visit(`${own.url}/api/proxy`, elsewhere)).status).toBe(200);
@@ -48,7 +45,7 @@ describe.concurrent('guesses', () => {
 
   test('at the gateway token wait too; a generated admin token need not', async () => {
     const variables = { PORTSPAN_GATEWAY: 'token', PORTSPAN_GATEWAY_TOKEN: 'chosen' };
-    const own = await new TestHub({ variables, adminToken: generateSecret() }).start();
+    const own = await startTimelessHub({ variables, adminToken: generateSecret() });
     expect(await guess(own.url, 'POST', '/api/proxy')).toEqual(['403', '429']);
     const statusFor = async (token?: string) => (await own.api('POST', '/api/proxy', { token })).status;
     expect([await statusFor('chosen'), await statusFor(own.options.adminToken)]).toEqual([429, 200]);
@@ -60,19 +57,20 @@ describe.concurrent('guesses', () => {
   });
 
   test("at a TCP secret or a proxy's credentials, while connections resume and agents return", async () => {
-    const [relay, secret] = [await new Relay().start(hub.port), 'one-that-was-chosen'];
+    const own = await startTimelessHub();
+    const [relay, secret] = [await new Relay().start(own.port), 'one-that-was-chosen'];
     const env = { CONNECTION_ADDRESS: relay.url };
-    const tunnel = await tcpTunnel(hub, await serveEcho(), {
+    const tunnel = await tcpTunnel(own, await serveEcho(), {
       flags: ['--secret', secret],
       agentEnv: env,
       visitorEnv: env,
     });
     const socket = dialTcp(tunnel.port);
     await echoOf(socket, 'x');
-    expect(await guess(hub.url, 'GET', connectPath(tunnel.identity))).toEqual(['403', '429']);
-    expect((await hub.api('GET', connectPath(tunnel.identity), { token: secret })).status).toBe(429);
+    expect(await guess(own.url, 'GET', connectPath(tunnel.identity))).toEqual(['403', '429']);
+    expect((await own.api('GET', connectPath(tunnel.identity), { token: secret })).status).toBe(429);
     const wrong = linkOptions({ ...tunnel, username: 'a', password: 'b' });
-    expect((await refusedUpgrade(hub.url + linkPath(tunnel.identity), wrong)).status).toBe(429);
+    expect((await refusedUpgrade(own.url + linkPath(tunnel.identity), wrong)).status).toBe(429);
     relay.cut();
     expect(await echoOf(socket, 'still here')).toBe('still here');
   });

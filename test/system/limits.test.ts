@@ -14,9 +14,9 @@ import { TestHub } from '../support/hub.ts';
 import { tally, times } from '../support/many.ts';
 import { linkOptions, rawLink } from '../support/raw-link.ts';
 import { dialTcp, echoOf, readToEnd, serveEcho, tcpTunnel } from '../support/tcp.ts';
+import { startTimelessHub } from '../support/timeless-hub.ts';
 import { TestUpstream } from '../support/upstream.ts';
 import { begin, connect, open, refusedUpgrade, sha256, visit } from '../support/visit.ts';
-import { bundleWrapper } from '../support/wrapped-hub.ts';
 
 const hub = await new TestHub().start();
 const upstream = await new TestUpstream().start();
@@ -33,7 +33,7 @@ test('streams on a bridge: the rest wait, and are served as those end', async ()
 });
 
 test('the pool: those past its size are refused at once, while those in it still wait', async () => {
-  const timeless = await new TestHub({ bundle: await bundleWrapper('timeless-worker.js') }).start();
+  const timeless = await startTimelessHub();
   const proxy = await timeless.createProxy();
   const agent = new Agent({ maxSockets: MAX_POOL_SIZE + 500 });
   const statuses: unknown[] = [];

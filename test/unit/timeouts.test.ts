@@ -26,7 +26,7 @@ describe('in the hub', () => {
     const listener = {
       onHello() {},
       objectTo() {},
-      tell: () => ({}),
+      takeTerms: () => ({}),
       onWelcomed() {},
       onRoom() {},
       onRecall() {},
