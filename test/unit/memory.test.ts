@@ -1,11 +1,14 @@
 /** Small parts that keep memory bounded. */
+import { once } from 'node:events';
+import { connect, type Socket } from 'node:net';
 import { expect, test } from 'vitest';
-import { budget } from '../../agent/src/base/memory.ts';
+import { budget, sparingReads } from '../../agent/src/base/memory.ts';
 import { KeptBody } from '../../agent/src/inspector/capture.ts';
 import { renewed } from '../../protocol/helpers/renewed.ts';
 import { KiB, MiB } from '../../protocol/link/limits.ts';
 import { remembering } from '../../src/platform/remembering.ts';
 import { times } from '../support/many.ts';
+import { serveTcp } from '../support/tcp.ts';
 
 test('while memory is tight, a captured body takes no more than it keeps', () => {
   budget.hold(20 * MiB);
@@ -13,6 +16,20 @@ test('while memory is tight, a captured body takes no more than it keeps', () =>
   const taken = times(5, () => body.add(new Uint8Array(8000))).reduce((sum, bytes) => sum + bytes);
   budget.hold(-20 * MiB);
   expect([taken, body.bytes.length, body.size]).toEqual([16 * KiB, 16 * KiB, 40_000]);
+});
+
+test('a socket that was idle starts with a small read, and reads more at once while more is waiting', async () => {
+  const port = await serveTcp((far) => far.on('data', () => far.write(Buffer.alloc(1_000_001))));
+  const socket: Socket = connect({ port, host: '127.0.0.1', ...sparingReads(() => socket) });
+  let reads: number[] = [];
+  socket.on('data', ({ length }) => reads.push(length));
+  for (const state of ['new', 'used before']) {
+    reads = [];
+    socket.write('?');
+    while (reads.reduce((sum, length) => sum + length, 0) < 1_000_001) await once(socket, 'data');
+    expect([reads[0], Math.max(...reads)], state).toEqual([16 * KiB, 64 * KiB]);
+  }
+  socket.destroy();
 });
 
 test('a renewed collection has the same entries in the same order', () => {
