@@ -1,6 +1,6 @@
 /** The service behind every contender, in a process of its own. */
 import { randomBytes } from 'node:crypto';
-import { createServer } from 'node:http';
+import { createServer, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { Readable } from 'node:stream';
 
@@ -9,12 +9,21 @@ const MEBIBYTE = Buffer.alloc(1024 * 1024, 'x');
 
 const NOISE = randomBytes(4_000_000);
 
+const gathered: ServerResponse[] = [];
+
+function download(response: ServerResponse, mebibytes: number, piece: Buffer = MEBIBYTE): void {
+  response.setHeader('content-length', mebibytes * piece.length);
+  Readable.from(Array.from({ length: mebibytes }, () => piece)).pipe(response);
+}
+
 const server = createServer({ requestTimeout: 0 }, (request, response) => {
-  const mebibytes = Number(/^(?:\/noise)?\/download\/(\d+)/.exec(request.url ?? '')?.[1]);
-  if (mebibytes) {
-    response.setHeader('content-length', mebibytes * MEBIBYTE.length);
-    const piece = request.url?.startsWith('/noise/') ? NOISE.subarray(0, MEBIBYTE.length) : MEBIBYTE;
-    Readable.from(Array.from({ length: mebibytes }, () => piece)).pipe(response);
+  const [, noise, mebibytes, crowd] = /^(\/noise)?\/download\/(\d+)(?:\?crowd=(\d+))?/.exec(request.url ?? '') ?? [];
+  if (crowd) {
+    // The answers begin together, once so many have been asked for.
+    if (gathered.push(response) === Number(crowd))
+      for (const each of gathered.splice(0)) download(each, Number(mebibytes));
+  } else if (mebibytes) {
+    download(response, Number(mebibytes), noise ? NOISE.subarray(0, MEBIBYTE.length) : MEBIBYTE);
   } else if (request.url?.startsWith('/noise/')) {
     response.end(NOISE.subarray(0, Number(request.url.slice('/noise/'.length))));
   } else if (request.url === '/slow') {

@@ -22,14 +22,14 @@ const NAMES = 100_000;
 /** Node cannot make a socket's buffer small. */
 const STALLED_READERS = `
 import socket, sys, time
-port, count, seconds, *hosts = sys.argv[1:]
+port, path, count, seconds, *hosts = sys.argv[1:]
 held = []
 for number in range(int(count)):
     reader = socket.socket()
     reader.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     reader.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 1400)
     reader.connect(("127.0.0.1", int(port)))
-    reader.send(f"GET /download/512 HTTP/1.1\\r\\nHost: {hosts[number % len(hosts)]}\\r\\n\\r\\n".encode())
+    reader.send(f"GET {path} HTTP/1.1\\r\\nHost: {hosts[number % len(hosts)]}\\r\\n\\r\\n".encode())
     held.append(reader)
 time.sleep(int(seconds))`;
 
@@ -52,7 +52,7 @@ async function isolateMeter(port: number): Promise<() => Promise<number>> {
   };
 }
 
-async function stalledReaders(tunnels: number): Promise<void> {
+async function stalledReaders(tunnels: number, areAnsweredTogether = false): Promise<void> {
   const [upstream, inspector, folder] = [await startUpstream(), await freePort(), tempDir()];
   const hub = await new TestHub({ flags: [`--inspector-addr=127.0.0.1:${inspector}`] }).start();
   const specs = Object.fromEntries(times(tunnels, (number) => [`t${number}`, { target: upstream }]));
@@ -63,10 +63,11 @@ async function stalledReaders(tunnels: number): Promise<void> {
   let [inIsolate, slowest] = [0, 0];
   const [inAgent, inHub] = await memoryGrowth([agent.process.pid ?? 0, hub.pid], async () => {
     const hosts = ready.map(({ url }) => new URL(url).host);
+    const path = `/download/512${areAnsweredTogether ? `?crowd=${READERS}` : ''}`;
     const readers = new Child('python3', [
       '-c',
       STALLED_READERS,
-      ...[hub.port, READERS, STALL_SECONDS, ...hosts].map(String),
+      ...[hub.port, path, READERS, STALL_SECONDS, ...hosts].map(String),
     ]);
     for (let second = 0; second < STALL_SECONDS - 4; second += 2) {
       await sleep(2000);
@@ -77,7 +78,7 @@ async function stalledReaders(tunnels: number): Promise<void> {
     }
     await readers.kill();
   });
-  const where = `${READERS} visitors who never read, on ${tunnels}`;
+  const where = `${READERS} visitors who never read, on ${tunnels}${areAnsweredTogether ? ', answered together' : ''}`;
   printTarget(`${where}: MB in the isolate`, inIsolate, 'at most', 64);
   console.log(`- ${where}: MB added to the hub's process, with the runtime's own buffers: ${Math.round(inHub ?? 0)}`);
   printTarget(`${where}: MB added to the agent`, inAgent, 'at most', 128);
@@ -111,5 +112,6 @@ async function unknownNames(): Promise<void> {
 export async function crowds(): Promise<void> {
   await stalledReaders(1);
   await stalledReaders(10);
+  await stalledReaders(1, true);
   await unknownNames();
 }

@@ -6,6 +6,8 @@ const SMALLEST_WINDOW = 8 * KiB;
 /** For all budgets together. One may have two thirds of what the others leave. */
 const WHOLE_GROWTH = 1.5 * GROWTH_BUDGET;
 const TIGHT_BYTES = 12 * MiB;
+/** What a paused writer's source may have read besides, which its stream never sees. */
+const READ_AHEAD_BYTES = 64 * KiB;
 /** How far those who hold less than the average may take the whole past its limit. */
 const LEEWAY_BYTES = 4 * MiB;
 
@@ -14,6 +16,7 @@ export class Totals {
   heldBytes = 0;
   grownCredit = 0;
   windows = 0;
+  pausedWriters = 0;
   budgets = 0;
 }
 
@@ -49,9 +52,10 @@ export class Budget {
     return this.isTight ? INITIAL_WINDOW : Math.max(INITIAL_WINDOW, Math.min(MAX_FIRST_WINDOW, spare));
   }
 
-  /** Senders should read no further ahead than they must. */
+  /** Senders should read no further ahead than they must. A crowd keeps this so while its queues are short. */
   get isTight(): boolean {
-    return this.#all.heldBytes > TIGHT_BYTES;
+    const { heldBytes, pausedWriters } = this.#all;
+    return heldBytes + pausedWriters * READ_AHEAD_BYTES > TIGHT_BYTES;
   }
 
   /** The whole is past its limit, and this budget is among those that must give way. */
@@ -64,6 +68,11 @@ export class Budget {
   hold(bytes: number): void {
     this.#own.heldBytes += bytes;
     if (this.#whole) this.#whole.heldBytes += bytes;
+  }
+
+  pause(writers: number): void {
+    this.#own.pausedWriters += writers;
+    if (this.#whole) this.#whole.pausedWriters += writers;
   }
 
   grant(credit: number, windows = 0): void {
@@ -93,6 +102,7 @@ export class Budget {
     whole.heldBytes += sign * this.#own.heldBytes;
     whole.grownCredit += sign * this.#own.grownCredit;
     whole.windows += sign * this.#own.windows;
+    whole.pausedWriters += sign * this.#own.pausedWriters;
     whole.budgets += sign;
   }
 }

@@ -42,7 +42,8 @@ export class Compressor {
       [constants.BROTLI_PARAM_LGWIN]: 18,
       [constants.BROTLI_PARAM_SIZE_HINT]: length,
     };
-    const packed = brotliCompressSync(frame.payload, { params });
+    // The default of 16 KiB would leave more garbage than a crowd's small frames themselves.
+    const packed = brotliCompressSync(frame.payload, { params, chunkSize: length >> 2 });
     const isWorthwhile = LENGTH_BYTES + packed.length <= WORTHWHILE_SHARE * length;
     this.#lastSkipped = isWorthwhile ? 0 : Math.min(MAX_SKIPPED_FRAMES, 2 * this.#lastSkipped + 1);
     this.#toSkip = this.#lastSkipped;

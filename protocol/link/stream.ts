@@ -90,7 +90,7 @@ export class Stream {
     this.#ended = end;
     this.outgoing.push({ type, stream: this.id, end, payload });
     this.#scheduler.wantsToSend(this);
-    this.#writerWaits = this.#isFull;
+    this.#setWriterWaiting(this.#isFull);
     return !this.#writerWaits;
   }
 
@@ -121,16 +121,21 @@ export class Stream {
   /** For the multiplexer: some frames have left the queue. */
   wakeWriter(): void {
     if (!this.#writerWaits || this.#isFull) return;
-    this.#writerWaits = false;
+    this.#setWriterWaiting(false);
     this.handler?.onDrain?.();
   }
 
   /** For the multiplexer: gives back all memory and credit. */
   release(): void {
     this.#released = true;
-    this.#writerWaits = false;
+    this.#setWriterWaiting(false);
     this.outgoing.release();
     this.incoming.release();
+  }
+
+  #setWriterWaiting(waits: boolean): void {
+    if (waits !== this.#writerWaits) this.#scheduler.budget.pause(waits ? 1 : -1);
+    this.#writerWaits = waits;
   }
 
   get #isFull(): boolean {

@@ -2,9 +2,11 @@ import * as fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { Budget, Totals } from '../../protocol/link/budget.ts';
 import { FrameType, frameSize } from '../../protocol/link/frames.ts';
-import { MAX_HELD_BYTES, MiB } from '../../protocol/link/limits.ts';
+import { BATCH_BYTES, MAX_HELD_BYTES, MiB } from '../../protocol/link/limits.ts';
+import { Multiplexer } from '../../protocol/link/multiplexer.ts';
 import { ReceiveWindow } from '../../protocol/link/receive-window.ts';
 import { release, renew } from '../../src/platform/memory.ts';
+import { FakeClock } from '../support/fake-clock.ts';
 import { times } from '../support/many.ts';
 
 const ZEROS = new Uint8Array(8 * MiB);
@@ -50,4 +52,21 @@ test('past the limit the tunnel that holds most gives way, and one that was rese
   renew(modest, 10_000);
   expect(modest.overdrawn).toBe(false);
   release(modest);
+});
+
+test.each(['sent', 'reset'])('memory stays tight for a paused crowd with little queued, until that is %s', (end) => {
+  const whole = new Totals();
+  const budget = new Budget(whole);
+  const streams = new Multiplexer({ clock: new FakeClock(), budget });
+  const [idle, crowd] = [times(1000, () => streams.open()), times(300, () => streams.open())];
+  expect([idle[0].write(FrameType.Data, ZEROS.subarray(0, BATCH_BYTES)), budget.isTight]).toEqual([false, false]);
+  idle[0].reset();
+  budget.hold(20 * MiB);
+  for (const stream of crowd) stream.write(FrameType.Data, ZEROS.subarray(0, 100));
+  budget.hold(-20 * MiB);
+  expect([budget.heldBytes < MiB, budget.isTight]).toEqual([true, true]);
+  if (end === 'reset') streams.resetAll('gone');
+  else streams.attach(() => {});
+  streams.flush();
+  expect([budget.isTight, whole.pausedWriters]).toEqual([false, 0]);
 });
