@@ -15,6 +15,8 @@ let bytesSince = 0;
 /** For the command line. A program that uses the library keeps its own say over its heap. */
 export function tuneCollector(): void {
   setFlagsFromString('--heap-growing-percent=300');
+  // Newer releases of Node cut reads from a larger pool, all of which one waiting read then keeps alive.
+  Buffer.poolSize = 8 * 1024;
   isEnabled = true;
 }
 
